@@ -1,0 +1,9 @@
+"""Where did an outbreak spread: in households, in schools and workplaces, or in the community?
+
+The public names are listed in ``__init__.pyi``, and are imported on first use.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

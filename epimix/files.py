@@ -1,0 +1,48 @@
+"""Writing files so that nothing is lost, half-written or mistaken for a formula."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+FORMULA = r"[=+\-@\t\r]"
+
+
+def refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise FileExistsError(
+                f"{path} exists. Choose another place, or replace it with overwrite=True (--overwrite)."
+            )
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """Yield a temporary path, which becomes ``path`` once it is complete."""
+    path = Path(path)
+    if not overwrite:
+        refuse_existing(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write a table, with an apostrophe before any text that a spreadsheet would run."""
+
+    def defuse(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA, cell) else cell
+
+    table = table.rename(columns=defuse)
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
+        table[name] = table[name].astype(object).map(defuse)
+    with writing(path, overwrite) as partial:
+        table.to_csv(partial, index=False)

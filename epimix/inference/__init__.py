@@ -1,0 +1,1 @@
+"""Priors, model building, samplers and maximum likelihood."""

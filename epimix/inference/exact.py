@@ -1,0 +1,107 @@
+"""A Markov chain on the exact final-size posterior: setting up the kernel in `contacts`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epimix.inference import contacts
+from epimix.inference.layout import Layout, block_of
+from epimix.inference.ridge import squash
+from epimix.likelihoods.setting import Setting
+from epimix.periods import Gamma, is_fixed
+
+if TYPE_CHECKING:
+    from epimix.inference.parameters import Parameters
+
+GRID = 12_000
+
+
+def structure(setting: Setting) -> contacts.Structure:
+    data, population, period = setting.data, setting.data.population, setting.period("infectious")
+    if not (is_fixed(period) or isinstance(period, Gamma)):
+        raise ValueError(
+            f"Chains of contacts need a fixed or gamma infectious period, not {period}. Use em.Gamma(mean=, sd=)."
+        )
+    homes, groups = len(population.household_labels), len(population.group_labels)
+    group = np.where(population.group >= 0, homes + population.group, -1)
+    units = np.column_stack([population.household, group, np.full(len(population), homes + groups)])
+    used = np.unique(units[data.case][units[data.case] >= 0])
+    number = np.full(homes + groups + 2, -1)
+    number[used] = np.arange(len(used))
+    units, profile = number[units], setting.susceptibility.profile
+    unit = units[data.case]
+    order = np.argsort(unit.ravel(), kind="stable")[np.count_nonzero(unit < 0) :]
+    profiles = profile.max() + 1
+    keys, counts = np.unique((units * profiles + profile[:, None])[units >= 0], return_counts=True)
+    return contacts.Structure(
+        unit,
+        np.append(0, np.bincount(unit[unit >= 0]).cumsum()),
+        order // 3,
+        np.concatenate([np.zeros(homes, int), population.type_of_group + 1, [len(setting.routes) - 1]])[used],
+        1 / np.concatenate([np.ones(homes), population.group_sizes, [len(population)]])[used],
+        profile[data.case],
+        np.ascontiguousarray(setting.susceptibility.matrix),
+        np.column_stack([*np.divmod(keys, profiles), counts]),
+        float(period.mean),
+        float(getattr(period, "shape", 0)),
+        not data.index_case.any(),
+    )
+
+
+def tabulate(parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Grid coordinates, the values there, and the log prior densities; each with one row a parameter."""
+    layout = parameters.layout
+    centre = np.log(np.minimum(layout.units[layout.first_slot], parameters.width))
+    grid = centre[:, None] + np.linspace(-60, 30, GRID)
+    values = parameters.lower[:, None] + squash(grid, parameters.width[:, None])[0]
+    return grid, values, np.array(parameters.log_densities(values.T))
+
+
+def target(parameters: Parameters, tilt: float = 0.0) -> contacts.Target:
+    """The priors, times exp(-``tilt`` · λ_G) for each free group rate."""
+    grid, values, table = tabulate(parameters)
+    table -= tilt * values * np.array([[block_of(name) == "lambda_G"] for name in parameters.names])
+    steps = np.column_stack([grid[:, 0], grid[:, 1] - grid[:, 0]])
+    lower, width = parameters.lower.copy(), parameters.width.copy()
+    return contacts.Target(parameters.layout.index, lower, width, steps, table, _ridge(parameters.layout))
+
+
+def _ridge(layout: Layout) -> np.ndarray:
+    """The direction that trades λ_C for λ_G and keeps each group type's mean pressure."""
+    data, ridge = layout.setting.data, np.zeros(len(layout.index))
+    if "lambda_C" not in layout.names:
+        return ridge
+    parameter = np.append(layout.index[layout.setting.where["lambda_G"]], -1)[data.population.group_type]
+    for k in np.unique(parameter[data.case & (parameter >= 0)]):
+        ridge[layout.index == k] = -data.case.mean() / data.case[parameter == k].mean()
+    ridge[layout.setting.where["lambda_C"]] = ridge.any()
+    return ridge
+
+
+class Chain:
+    """The slots ``x`` and the contacts among cases."""
+
+    def __init__(self, setting: Setting, x: np.ndarray, rng: np.random.Generator) -> None:
+        self.structure, self.rng = structure(setting), rng
+        root = setting.data.index_case[setting.data.case]
+        n, mean = len(root), self.structure.mean
+        if not root.any():
+            root[rng.integers(n)] = True
+        tree = (np.zeros(n, np.int32) for _ in range(3))
+        self.state = contacts.State(np.array(x), np.full(n, mean), root, *tree, np.array([0.1 / mean]))
+        self.contacts = contacts.seed_contacts(self.structure, self.state)
+
+    def advance(self, target: contacts.Target, sweeps: int, tune: bool = False, hold: bool = False) -> float:
+        """Returns the share of slides along the ridge that were accepted."""
+        self.contacts, accepted = contacts.sweep(
+            self.rng, self.structure, target, self.state, self.contacts, sweeps, tune, hold
+        )
+        return accepted
+
+    def hold_at(self, x: np.ndarray, sweeps: int) -> None:
+        """Set the slots, and let the contacts settle."""
+        self.state.x[:] = x
+        nothing = contacts.Target(np.zeros(0, int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
+        self.advance(nothing, sweeps, hold=True)

@@ -1,0 +1,119 @@
+"""Sampling a model."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import sys
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from epimix.compat import Result
+from epimix.data import Data
+from epimix.errors import unknown, warn
+from epimix.inference.diagnostics import conflict_notes, convergence_notes
+from epimix.inference.model import Built, build_model
+from epimix.inference.nuts import sample_nuts
+from epimix.inference.record import make_result, provenance
+from epimix.inference.steps import ExactStep, PaperMetropolis, sample_steps
+
+SWEEPS = {"exact": 5, "metropolis": 20}  # between the draws that are kept
+SAMPLING = ("draws", "tune", "chains", "cores", "sampler", "target_accept", "progressbar", "seed")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def sample(
+    model: pm.Model,
+    *,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    sampler: str | None = None,
+    target_accept: float = 0.85,
+    progressbar: bool | None = None,
+    seed: int | None = None,
+) -> Result:
+    """Sample a model's posterior, and warn if it has not converged or its priors conflict with the data.
+
+    Parameters
+    ----------
+    model
+        From `build_model`. Any other model is sampled by NUTS, and its result does not carry the data.
+    draws, tune, chains
+        Draws to keep and to discard in each chain, and the number of chains.
+    cores
+        How many chains run at once; all cores by default. It does not affect the draws.
+    sampler
+        ``"nuts"``, or ``"metropolis"`` for the paper's algorithm. The exact likelihood has its own, ``"exact"``.
+    target_accept
+        NUTS takes smaller steps as this nears 1.
+    progressbar
+        Shown by default on a terminal.
+    seed
+        The same seed gives the same draws. Without one, a seed is drawn and stored in the result.
+
+    Returns
+    -------
+    What ``pm.sample`` returns: an ``xarray.DataTree``, or an ``arviz.InferenceData`` before PyMC 6.
+    """
+    if not isinstance(model, pm.Model):
+        raise TypeError("em.sample takes a PyMC model. To go straight from data, use em.fit.")
+    options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains}
+    options["cores"] = min(chains, available_cores()) if cores is None else cores
+    for name, count in options.items():
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
+    if not (seed is None or (isinstance(seed, Integral) and 0 <= seed < 2**64)):
+        raise ValueError(f"seed must be a whole number of at least 0, so that it can be stored; not {seed!r}.")
+    seed = secrets.randbits(32) if seed is None else int(seed)
+    progressbar = sys.stderr.isatty() if progressbar is None else progressbar
+    built = Built.of(model)
+    valid = ["nuts"] if built is None else ["nuts", "metropolis"]
+    if built is not None and built.likelihood.setting.likelihood == "exact":
+        valid = ["exact"]
+    if (sampler := sampler or valid[0]) not in valid:
+        hint = " The others need likelihood='pseudo'." if valid == ["exact"] else ""
+        raise ValueError(f"{unknown('sampler for this model:', sampler, valid)}{hint}")
+
+    if built is None:
+        options |= {"nuts_sampler": "nutpie", "target_accept": target_accept, "compute_convergence_checks": False}
+        result = pm.sample(model=model, random_seed=seed, progressbar=progressbar, **options)
+        result.posterior.attrs.update(provenance(seed, sampler))
+        notes = convergence_notes(result)
+    else:
+        if sampler == "nuts":
+            free, statistics = sample_nuts(
+                built, seed, target_accept=target_accept, progress_bar=progressbar, **options
+            )
+        else:
+            step = ExactStep if sampler == "exact" else PaperMetropolis
+            free, statistics = sample_steps(step, model, built.law, seed, SWEEPS[sampler], progressbar=progressbar, **options)
+        if free.shape[:2] != (chains, draws) or np.isnan(free).any():
+            raise KeyboardInterrupt  # the samplers swallow it and return what they have
+        settings = {"draws": int(draws), "tune": int(tune), "chains": int(chains), "target_accept": target_accept}
+        result = make_result(built.law.parameters, free, statistics, settings | {"sampler": sampler, "seed": seed})
+        notes = convergence_notes(result) + conflict_notes(built.law.parameters, free)
+    for note in notes:
+        warn(note)
+    return result
+
+
+def fit(data: Data, **options: Any) -> Result:
+    """Build the model and sample it: short for ``em.sample(em.build_model(data, ...), ...)``.
+
+    Parameters
+    ----------
+    data
+        Complete, onset or final-size data.
+    **options
+        Any keywords of `build_model` and of `sample`.
+    """
+    sampling = {name: options.pop(name) for name in SAMPLING if name in options}
+    return sample(build_model(data, **options), **sampling)

@@ -1,0 +1,126 @@
+"""PyMC step methods: the exact final-size sampler, and the paper's Metropolis-Hastings."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.step_methods.arraystep import metrop_select
+from pymc.step_methods.compound import BlockedStep
+
+from epimix import compat
+from epimix.inference import exact
+from epimix.inference.layout import PROBABILITY, block_of, from_scale, to_scale
+from epimix.inference.parameters import ParameterLaw
+from epimix.likelihoods.tensors import UNCOMPILED
+
+Point = dict[str, np.ndarray]
+
+
+class _ChainStep(BlockedStep):
+    """Updates the vector of free parameters, and starts afresh whenever PyMC hands it a chain's generator."""
+
+    stats_dtypes_shapes = {"acceptance_rate": (float, []), **({} if compat.PYMC_6 else {"tune": (bool, [])})}  # noqa: RUF012
+
+    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, **_: Any) -> None:
+        self.vars, self.layout, self.sweeps = vars, law.parameters.layout, sweeps
+        self.rng, self._begun_with, self.tune = np.random.default_rng(), None, True
+
+    def begin(self, free: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        raise NotImplementedError
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if self._begun_with is not self.rng:
+            self._begun_with, self.tune = self.rng, True  # type: ignore[assignment]
+            self.begin(point["parameters"])
+        free, accepted = self.advance(point["parameters"])
+        statistics = {"acceptance_rate": accepted, "tune": self.tune}
+        return {"parameters": free}, [{name: statistics[name] for name in self.stats_dtypes_shapes}]
+
+
+class ExactStep(_ChainStep):
+    """Sweeps over the latent contacts, which stay out of the trace."""
+
+    name = "exact final size"
+
+    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, **options: Any) -> None:
+        super().__init__(vars, law, sweeps)
+        self.target = exact.target(law.parameters)
+        self.begin(law.start)
+        self.chain.advance(self.target, 0)  # compile once, before the workers start
+
+    def begin(self, free: np.ndarray) -> None:
+        self.chain = exact.Chain(self.layout.setting, self.layout.slots(free), self.rng)
+
+    def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        accepted = self.chain.advance(self.target, self.sweeps, self.tune)
+        return self.chain.state.x[self.layout.first_slot], accepted
+
+
+class PaperMetropolis(_ChainStep):
+    """Section 4.3: one parameter at a time, with U(0, 1) proposals for final sizes and a Gaussian walk otherwise."""
+
+    name = "one-at-a-time Metropolis-Hastings"
+
+    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, of: pm.Model, **options: Any) -> None:
+        super().__init__(vars, law, sweeps)
+        plain = remove_value_transforms(of)
+        self.logp = pm.compile(plain.value_vars, plain.logp(), trust_input=True)
+        uniform = self.layout.setting.data.kind == "final_size"
+        self.scales = [PROBABILITY.get(block_of(name)) if uniform else None for name in self.layout.names]
+
+    def begin(self, free: np.ndarray) -> None:
+        self.stride = free / 10
+
+    def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        period, accepted = self.layout.setting.period("infectious"), np.zeros(len(free))
+        uniform = {k: from_scale(s, self.rng.random(self.sweeps), period) for k, s in enumerate(self.scales) if s}
+        # A uniform proposal's density on the scale of the rate is the slope of the map between them.
+        density = {k: to_scale(self.scales[k] or "", rates, period)[1] for k, rates in uniform.items()}
+        own = {k: to_scale(self.scales[k] or "", free[k : k + 1], period)[1][0] for k in uniform}
+        logp = float(self.logp(free))
+        for sweep in range(self.sweeps):
+            for k in range(len(free)):
+                proposal = free.copy()
+                proposal[k] = uniform[k][sweep] if k in uniform else self.rng.normal(free[k], self.stride[k])
+                proposed = float(self.logp(proposal)) if proposal[k] > 0 else -np.inf
+                ratio = proposed - logp + (own[k] - density[k][sweep] if k in uniform else 0)
+                free, moved = metrop_select(ratio, proposal, free, rng=self.rng)
+                if moved:
+                    logp, accepted[k] = proposed, accepted[k] + 1 / self.sweeps
+                    if k in uniform:
+                        own[k] = density[k][sweep]
+        if self.tune:
+            self.stride *= np.exp(0.5 * (accepted - 0.44))
+        return free, accepted.mean()
+
+
+def sample_steps(
+    step_type: type[_ChainStep], model: pm.Model, law: ParameterLaw, seed: int, sweeps: int, **options: Any
+) -> tuple[np.ndarray, Any]:
+    """The free parameters by chain and draw, and the sampler's statistics."""
+    seeds = np.random.SeedSequence(seed).generate_state(options["chains"])
+    starts = [{"parameters": law.ridge.backward(law.jittered(s))} for s in seeds]
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    # The step carries the posterior. PyMC needs only a bare variable to record, which costs no compiling.
+    with pm.Model(model=None) as bare, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+        pm.Flat("parameters", shape=law.shape)
+        step = step_type(bare.value_vars, law=law, sweeps=sweeps, of=model)
+        logger.setLevel(logging.ERROR)
+        try:
+            with pytensor.config.change_flags(mode=UNCOMPILED):
+                result = pm.sample(step=step, initvals=starts, random_seed=seed, compute_convergence_checks=False, **options)
+        finally:
+            logger.setLevel(level)
+    groups = compat.groups_of(result)
+    return groups["posterior"]["parameters"].to_numpy(), groups["sample_stats"][["acceptance_rate"]].drop_attrs()

@@ -1,0 +1,31 @@
+"""The operations in which log-densities are written.
+
+`Backend` does them in NumPy, so that `loglik`, `mle` and the checks need no compiling. Its subclass in `tensors`
+builds the PyTensor graph from the same formulas.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from epimix.theory.household import logsumexp
+from epimix.theory.paths import path_sum
+
+
+class Backend:
+    xp: Any = np
+    gammaln = staticmethod(special.gammaln)
+    gammaincc = staticmethod(special.gammaincc)
+    logsumexp = staticmethod(logsumexp)
+    path_sum = staticmethod(path_sum)
+
+    def data(self, name: str, value: Any) -> Any:
+        """A statistic of the data, which a compiled graph can swap for another outbreak's."""
+        return value
+
+    def add_up(self, values: Any, index: Any, size: int) -> Any:
+        return np.bincount(index, values, size)
+
+
+NUMPY = Backend()

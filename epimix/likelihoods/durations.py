@@ -1,0 +1,52 @@
+"""The factors χ of equation 1: what observed and censored durations say about a gamma period."""
+
+from typing import Any
+
+import numpy as np
+
+from epimix.data import TimedData
+from epimix.errors import DataError, listed
+from epimix.likelihoods.backend import Backend
+from epimix.likelihoods.base import Rows
+
+
+def log_density(gamma: Any, duration: Any, b: Backend) -> Any:
+    shape, scaled = gamma.shape, duration / gamma.scale
+    return shape * b.xp.log(scaled) - scaled - b.xp.log(duration) - b.gammaln(shape)
+
+
+class Durations:
+    def __init__(self, data: TimedData, name: str) -> None:
+        people, length, ended = data.durations(name)
+        if (instant := ended & (length <= 0)).any() and not data.resolution:
+            raise DataError(
+                f"Person {listed(data.population.ids[people[instant]])} has a {name} period of 0, which a gamma "
+                "distribution cannot give. If times are rounded, say so with resolution=; otherwise fix the period."
+            )
+        self.name, home, running = name, data.population.household[people], ~ended & (length > 0)
+        lengths, row = np.unique(length[ended], return_inverse=True)
+        self.ended = Rows(f"{name}.ended", home[ended], row)
+        self.nodes, self.log_weights = _rounding(lengths, data.resolution)
+        self.so_far, row = np.unique(length[running], return_inverse=True)
+        self.running = Rows(f"{name}.running", home[running], row)
+
+    def logp(self, gamma: Any, b: Backend, households: int | None) -> Any:
+        density = log_density(gamma, b.data(f"{self.name}.nodes", self.nodes), b)
+        if self.nodes.ndim == 2:
+            density = b.logsumexp(density + b.data(f"{self.name}.log_weights", self.log_weights), axis=1)
+        total = self.ended.add(density, b, households)
+        if self.so_far.size:
+            survival = b.gammaincc(gamma.shape, b.data(f"{self.name}.so_far", self.so_far) / gamma.scale)
+            total = total + self.running.add(b.xp.log(survival), b, households)
+        return total
+
+
+def _rounding(lengths: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    """Quadrature over true durations: two rounded times differ from the truth by a triangular error."""
+    if not resolution:
+        return lengths, np.empty(0)
+    points, weights = np.polynomial.legendre.leggauss(12)
+    error = np.concatenate([points - 1, points + 1]) / 2
+    nodes = lengths[:, None] + error * resolution
+    log_weights = np.log(np.tile(weights, 2) / 2 * (1 - abs(error)) * resolution)
+    return np.where(nodes > 0, nodes, resolution), np.where(nodes > 0, log_weights, -np.inf)

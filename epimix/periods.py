@@ -1,0 +1,260 @@
+"""Latent and infectious periods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+class Period:
+    """The distribution of a duration."""
+
+    mean: Any
+    estimated = False
+
+    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        """The duration with these tail probabilities. Both are given so that neither is rounded away."""
+        raise NotImplementedError
+
+    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities below and above ``x``."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def nodes(self, step: float = 1 / 8, reach: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
+        """Durations and weights for expectations: the tanh-sinh rule on the probability scale."""
+        t = np.arange(-round(reach / step), round(reach / step) + 1) * step
+        below, above = 1 / (1 + np.exp(-np.pi * np.sinh(t))), 1 / (1 + np.exp(np.pi * np.sinh(t)))
+        x, weight = self.quantile(below, above), np.cosh(t) * below * above
+        keep = np.isfinite(x)
+        return x[keep], weight[keep] / weight[keep].sum()
+
+    def log_laplace(self, rate: Any, xp: Any = np) -> Any:
+        """log E[exp(-rate T)], on arrays or tensors."""
+        x, weight = self.nodes()
+        return xp.log((weight * xp.exp(-rate[..., None] * (x - x.min()))).sum(-1)) - rate * x.min()
+
+    def tilted_mean(self, rate: Any, xp: Any = np) -> Any:
+        """Minus the slope of `log_laplace`."""
+        x, weight = self.nodes()
+        tilted = weight * xp.exp(-rate[..., None] * (x - x.min()))
+        return (tilted * x).sum(-1) / tilted.sum(-1)
+
+    def record(self) -> dict[str, Any]:
+        """Plain values from which `restore_period` makes it again."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(Period):
+    """A period that takes a few values, in rising order; a fixed period takes one."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    label: str = "discrete"
+
+    @property
+    def mean(self) -> float:  # type: ignore[override]
+        return float(self.values @ self.weights)
+
+    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.weights.cumsum()[:-1], below)]
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self.values.copy() if len(self.values) == 1 else rng.choice(self.values, size, p=self.weights)
+
+    def nodes(self, step: float = 0, reach: float = 0) -> tuple[np.ndarray, np.ndarray]:
+        return self.values, self.weights
+
+    def record(self) -> dict[str, Any]:
+        return {"values": self.values.tolist(), "weights": self.weights.tolist(), "label": self.label}
+
+    def __str__(self) -> str:
+        return f"fixed, {self.mean:.4g}" if is_fixed(self) else f"{self.label}, mean {self.mean:.4g}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gamma(Period):
+    """A gamma-distributed period.
+
+    Parameters
+    ----------
+    mean, sd
+        Positive numbers, or priors. Given a prior, that parameter is estimated.
+    """
+
+    mean: Any
+    sd: Any
+
+    def __post_init__(self) -> None:
+        for name, value in (("mean", self.mean), ("sd", self.sd)):
+            if isinstance(value, Real) and not 0 < float(value) < np.inf:
+                raise ValueError(
+                    f"A gamma period's {name} must be positive, not {value}. A plain number is a fixed period."
+                )
+
+    @property
+    def estimated(self) -> bool:  # type: ignore[override]
+        """Whether the mean or the sd is unknown."""
+        return not (isinstance(self.mean, Real) and isinstance(self.sd, Real))
+
+    @property
+    def shape(self) -> Any:
+        """The shape parameter, (mean / sd)²."""
+        return (self.mean / self.sd) ** 2
+
+    @property
+    def scale(self) -> Any:
+        """The scale parameter, sd² / mean."""
+        return self.sd**2 / self.mean
+
+    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        from scipy.special import gammainccinv, gammaincinv
+
+        return self.scale * np.where(below < 0.5, gammaincinv(self.shape, below), gammainccinv(self.shape, above))
+
+    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import gammainc, gammaincc
+
+        return gammainc(self.shape, x / self.scale), gammaincc(self.shape, x / self.scale)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return rng.gamma(self.shape, self.scale, size)
+
+    def log_laplace(self, rate: Any, xp: Any = np) -> Any:
+        return -self.shape * xp.log1p(rate * self.scale)
+
+    def tilted_mean(self, rate: Any, xp: Any = np) -> Any:
+        return self.mean / (1 + rate * self.scale)
+
+    def record(self) -> dict[str, Any]:
+        return {name: float(v) if isinstance(v := getattr(self, name), Real) else None for name in ("mean", "sd")}
+
+    def __str__(self) -> str:
+        parts = (f"{name} {'estimated' if v is None else format(v, '.4g')}" for name, v in self.record().items())
+        return "gamma, " + ", ".join(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Period):
+    """A frozen continuous distribution from scipy.stats."""
+
+    frozen: Any
+
+    @property
+    def mean(self) -> float:  # type: ignore[override]
+        return float(self.frozen.mean())
+
+    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(below < 0.5, self.frozen.ppf(below), self.frozen.isf(above))
+
+    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.frozen.cdf(x), self.frozen.sf(x)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self.frozen.rvs(size, random_state=rng)
+
+    def record(self) -> dict[str, Any]:
+        from scipy import stats
+
+        family = getattr(self.frozen, "dist", None)
+        if family is not None and type(getattr(stats, family.name, None)) is type(family):
+            options = {name: float(value) for name, value in self.frozen.kwds.items()}
+            return {"scipy": family.name, "args": [float(a) for a in self.frozen.args], "kwds": options}
+        # A user's own class cannot be named in a file, so it is stored as a fine histogram.
+        below = np.concatenate([[0, 1e-9, 1e-6, 1e-4], np.arange(1, 2000) / 2000, [1 - 1e-4, 1 - 1e-6, 1 - 1e-9]])
+        return {"edges": self.frozen.ppf(below).tolist(), "masses": np.diff(below).tolist()}
+
+    def __str__(self) -> str:
+        return f"{self.record().get('scipy', 'custom')}, mean {self.mean:.4g}, sd {self.frozen.std():.4g}"
+
+
+def fixed(length: float) -> Discrete:
+    return Discrete(np.array([float(length)]), np.ones(1))
+
+
+def is_fixed(period: Period | None) -> bool:
+    return isinstance(period, Discrete) and len(period.values) == 1
+
+
+def as_period(value: Any, name: str, known: bool = False) -> Period:
+    """Read the ``latent=`` or ``infectious=`` argument; ``known`` refuses one with unknown parameters."""
+    if isinstance(value, Period):
+        period = value
+    elif isinstance(value, Real):
+        period = fixed(float(value))
+    elif hasattr(value, "rvs") and hasattr(value, "isf"):
+        period = _from_scipy(value, name)
+    else:
+        raise TypeError(
+            f"{name}= takes a number, a frozen scipy.stats distribution or em.Gamma(mean=, sd=), not {value!r}."
+        )
+    if period.estimated:
+        if known:
+            raise ValueError(f"The {name} period must be known here: give em.Gamma numbers, not priors.")
+    elif not 0 <= period.mean < np.inf or (period.mean == 0 and name == "infectious"):
+        raise ValueError(f"The {name} period must have a positive, finite mean, not {period.mean}.")
+    return period
+
+
+def _from_scipy(frozen: Any, name: str) -> Period:
+    low = frozen.support()[0]
+    if not low >= 0:
+        raise ValueError(f"The {name} period can be as low as {low}. Use a distribution on positive values.")
+    if hasattr(frozen, "pmf"):
+        table = getattr(frozen, "dist", frozen)
+        values = table.xk + (low - table.xk[0]) if hasattr(table, "xk") else np.arange(low, frozen.isf(1e-15) + 1)
+        weights = frozen.pmf(values)
+        return Discrete(values[weights > 0].astype(float), weights[weights > 0] / weights.sum())
+    if low == 0 and getattr(getattr(frozen, "dist", None), "name", "") in ("gamma", "expon", "erlang", "chi2"):
+        return Gamma(mean=float(frozen.mean()), sd=float(frozen.std()))
+    return Continuous(frozen)
+
+
+def restore_period(record: dict[str, Any]) -> Period:
+    if "values" in record:
+        return Discrete(np.array(record["values"]), np.array(record["weights"]), record["label"])
+    if "mean" in record:
+        return Gamma(mean=record["mean"], sd=record["sd"])
+    from scipy import stats
+
+    if "edges" in record:
+        return Continuous(stats.rv_histogram((record["masses"], record["edges"]), density=False))
+    family = getattr(stats, record["scipy"])
+    if not isinstance(family, stats.rv_continuous):
+        raise ValueError(f"{record['scipy']!r} is not a distribution in scipy.stats.")
+    return Continuous(family(*record["args"], **record["kwds"]))
+
+
+def observed_period(durations: np.ndarray, ended: np.ndarray) -> Discrete:
+    """The Kaplan-Meier distribution of durations, of which only some have ``ended``."""
+    done = durations[ended]
+    if np.ptp(done) <= 1e-9 * done.max() and durations.max() <= done.max() * (1 + 1e-9):
+        return fixed(float(f"{done.mean():.12g}"))
+    order = np.lexsort((~ended, durations))
+    hazard = ended[order] / np.arange(len(order), 0, -1)
+    hazard[-1] = 1  # whatever outlasts the observation is put at the longest duration seen
+    mass = hazard * np.append(1, np.cumprod(1 - hazard)[:-1])
+    values, inverse = np.unique(durations[order][mass > 0], return_inverse=True)
+    return Discrete(*_condensed(values, np.bincount(inverse, mass[mass > 0])), "as observed")
+
+
+def _condensed(values: np.ndarray, weights: np.ndarray, bands: int = 32) -> tuple[np.ndarray, np.ndarray]:
+    """At most two values for each band of probability, keeping the band's first three moments."""
+    if len(values) <= 2 * bands:
+        return values, weights
+    band = np.unique(np.minimum((weights.cumsum() * bands).astype(int), bands - 1), return_inverse=True)[1]
+    mass = np.bincount(band, weights)
+    mean = np.bincount(band, weights * values) / mass
+    variance, third = (np.bincount(band, weights * (values - mean[band]) ** k) / mass for k in (2, 3))
+    lean = third / np.maximum(variance, 1e-300) / 2
+    spread = np.maximum(np.sqrt(variance + lean**2), 1e-300)
+    upper = (1 - lean / spread) / 2
+    nodes = np.column_stack([mean + lean - spread, mean + lean + spread]).ravel().clip(0)
+    return nodes, np.column_stack([mass * (1 - upper), mass * upper]).ravel().clip(0)

@@ -1,0 +1,1 @@
+"""The event-by-event simulator. It does not use PyMC."""

@@ -1,0 +1,1 @@
+"""Household outbreaks and the threshold R*."""
