@@ -5,7 +5,6 @@ Importing this module imports nothing heavy: each function imports what it needs
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 PYMC_6 = int(version("pymc").partition(".")[0]) >= 6
+NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of numba.njit
 Result = Any  # what pm.sample returns: an xarray.DataTree, or an arviz.InferenceData before PyMC 6
 
 
@@ -91,6 +91,9 @@ def register_law(op_type: type) -> None:
         return core, None
 
 
-def with_starts(compiled: Any, start: Callable[[int], np.ndarray]) -> Any:
-    """A compiled nutpie model that starts its chains from ``start(seed)``."""
-    return dataclasses.replace(compiled, initial_point_func=start)
+def kernel_of(function: Any) -> Callable[..., Any]:
+    """The Numba function inside a compiled PyTensor one. It takes the inputs and then the shared variables.
+
+    Unlike its wrapper it keeps no state, so chains can share it.
+    """
+    return function.vm.jit_fn

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DataError(ValueError):
@@ -29,8 +31,24 @@ class EpimixWarning(UserWarning):
     """An answer was given, but should be read with care."""
 
 
+_expected: ContextVar[tuple[str, list[str]] | None] = ContextVar("expected", default=None)
+
+
+@contextmanager
+def expecting(start: str = "") -> Iterator[list[str]]:
+    """Collect, and do not show, the package's warnings that begin with ``start``. It is safe in threads."""
+    token = _expected.set((start, collected := list[str]()))
+    try:
+        yield collected
+    finally:
+        _expected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside the package."""
+    if (expected := _expected.get()) and message.startswith(expected[0]):
+        expected[1].append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "epimix":
         level, frame = level + 1, frame.f_back

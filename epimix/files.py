@@ -12,12 +12,19 @@ import pandas as pd
 FORMULA = r"[=+\-@\t\r]"
 
 
-def refuse_existing(*paths: Path) -> None:
+def refuse_existing(*paths: str | os.PathLike[str]) -> None:
     for path in paths:
-        if path.exists():
+        if Path(path).exists():
             raise FileExistsError(
                 f"{path} exists. Choose another place, or replace it with overwrite=True (--overwrite)."
             )
+
+
+def require_folder(path: Path) -> None:
+    """Find out before a long run, not after it, that its results could not be written."""
+    nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise OSError(f"Cannot write in {path}: {nearest} is not a writable folder. Choose another place.")
 
 
 @contextmanager

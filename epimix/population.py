@@ -130,9 +130,7 @@ class Population(Described):
 
         Neighbouring households share schools and workplaces, whose sizes are as equal as they can be.
         """
-        _require_counts(
-            households=households, schools=schools, workplaces=workplaces, children=children, adults=adults
-        )
+        _require_counts(households=households, schools=schools, workplaces=workplaces, children=children, adults=adults)
         if schools > households or workplaces > households * adults:
             raise ValueError("Some groups would be empty. Use more households, or fewer schools and workplaces.")
         household, member = np.divmod(np.arange(households * (children + adults)), children + adults)

@@ -3,4 +3,6 @@
 from epimix.data.final_size import Data, FinalSizeData
 from epimix.data.timed import CompleteData, OnsetData, TimedData
 
-__all__ = ["CompleteData", "Data", "FinalSizeData", "OnsetData", "TimedData"]
+KINDS: dict[str, type[Data]] = {kind.kind: kind for kind in (CompleteData, OnsetData, FinalSizeData)}  # richest first
+
+__all__ = ["KINDS", "CompleteData", "Data", "FinalSizeData", "OnsetData", "TimedData"]

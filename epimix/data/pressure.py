@@ -161,7 +161,9 @@ class Pressure:
         group_kind = np.append(calendar.group_kind, 0)[population.group]
         levels = [(population.household, zeros, [0], [0]), (zeros, zeros + 1, [1], [types + 1])]
         if types:
-            levels.insert(1, (population.group, group_kind, list(np.unique(calendar.group_kind)), [*range(1, types + 1)]))
+            levels.insert(
+                1, (population.group, group_kind, list(np.unique(calendar.group_kind)), [*range(1, types + 1)])
+            )
         self._parts, route, closed = [], [], []
         for unit, kind, kinds, routes in levels:
             everyone = _Level(unit, kind, self)

@@ -2,14 +2,14 @@
 
 The latent state is each case's incoming Poisson contacts from cases, labelled by level, such that every case can be
 reached from an index case. Given the contacts, the rates' likelihood is Π λ^count · exp(-λ · exposure).
-A contact is stored as ``4 * source + level``. Cases are numbered 0 to n - 1.
+A contact is stored as ``4 * source + level``. Cases are numbered 0 to n - 1, and row n of the contacts is spare.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from epimix.jit import jit
+from epimix.jit import jit, lean
 
 
 class Structure(NamedTuple):
@@ -32,6 +32,7 @@ class Target(NamedTuple):
     """The free parameters. Log priors are tabulated on an even grid of `ridge.unsquash` coordinates."""
 
     index: np.ndarray  # each slot's parameter, or -1
+    first_slot: np.ndarray  # each parameter's
     lower: np.ndarray
     width: np.ndarray
     grid: np.ndarray  # [parameter, (start, step)]
@@ -49,7 +50,7 @@ class State(NamedTuple):
     stride: np.ndarray  # one number: the typical length of a slide
 
 
-@jit
+@lean
 def log_prior(target: Target, k: int, value: float) -> float:
     above, table = value - target.lower[k], target.table[k]
     if not 0 < above < target.width[k]:
@@ -70,30 +71,47 @@ def _pressures(s: Structure, duration: np.ndarray, routes: int) -> tuple[np.ndar
     totals = np.zeros(len(s.members) + 1)
     for k, member in enumerate(s.members):
         totals[k + 1] = totals[k] + duration[member]
-    of_unit = (totals[s.first[1:]] - totals[s.first[:-1]]) * s.share
+    of_unit = np.empty(len(s.share))
+    for u in range(len(of_unit)):
+        of_unit[u] = (totals[s.first[u + 1]] - totals[s.first[u]]) * s.share[u]
     pressure, exposure = np.zeros((len(duration), 3)), np.zeros((routes, len(s.covariates)))
     for row in s.people:
         exposure[s.route[row[0]], row[1]] += row[2] * of_unit[row[0]]
     for i in range(len(duration)):
-        exposure[0, s.profile[i]] -= duration[i]
+        exposure[0, s.profile[i]] = max(exposure[0, s.profile[i]] - duration[i], 0.0)
         for k in range(s.first[s.unit[i, 0]], s.first[s.unit[i, 0] + 1]):
             pressure[i, 0] += duration[s.members[k]] * (s.members[k] != i)
         for level in (1, 2):
             pressure[i, level] = of_unit[s.unit[i, level]] if s.unit[i, level] >= 0 else 0.0
-    return totals, pressure, np.maximum(exposure, 0.0)
+    return totals, pressure, exposure
 
 
 @jit
 def _susceptibility(s: Structure, x: np.ndarray) -> np.ndarray:
-    terms = s.covariates.shape[1]
-    return np.exp((s.covariates * np.log(x[len(x) - terms :])).sum(1))
+    profiles, terms = s.covariates.shape
+    susceptibility = np.ones(profiles)
+    for profile in range(profiles):
+        for term in range(terms):
+            susceptibility[profile] *= x[len(x) - terms + term] ** s.covariates[profile, term]
+    return susceptibility
 
 
-@jit
+@lean
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@lean
 def _source(
     rng: np.random.Generator, members: np.ndarray, low: int, high: int, totals: np.ndarray, even: bool, never: int
 ) -> int:
     """A member of a unit other than ``never``, in proportion to their infectious period."""
+    if even:
+        place = low + int(rng.random() * (high - low - (never >= 0)))
+        return members[high - 1] if members[place] == never else members[place]
     if never >= 0:
         chosen, seen = -1, 0.0
         for k in range(low, high):
@@ -103,10 +121,11 @@ def _source(
                 if chosen < 0 or rng.random() * seen < weight:
                     chosen = members[k]
         return chosen
-    if even:
-        return members[low + int(rng.random() * (high - low))]
     point = totals[low] + rng.random() * (totals[high] - totals[low])
-    return members[low + np.searchsorted(totals[low + 1 : high], point)]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if totals[middle] < point else (low, middle)
+    return members[low]
 
 
 @jit
@@ -121,9 +140,9 @@ def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.n
             following[edge, 0], following[edge, 1], head[source] = i, head[source], edge
             edge += 1
     queue, new_parent, new_depth, size = np.empty(n, np.int32), np.full(n, -2, np.int32), np.zeros(n, np.int32), 0
-    for i in np.flatnonzero(root):
-        queue[size], new_parent[i] = i, -1
-        size += 1
+    for i in range(n):
+        if root[i]:
+            queue[size], new_parent[i], size = i, -1, size + 1
     for position in range(n):
         if position == size:
             return False
@@ -134,94 +153,117 @@ def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.n
                 queue[size], new_parent[i], new_depth[i] = i, queue[position], new_depth[queue[position]] + 1
                 size += 1
             edge = following[edge, 1]
-    parent[:], depth[:] = new_parent, new_depth
+    for i in range(n):
+        parent[i], depth[i] = new_parent[i], new_depth[i]
     return True
 
 
-@jit
+@lean
 def _below(parent: np.ndarray, case: int, ancestor: int) -> bool:
     while case >= 0 and case != ancestor:
         case = parent[case]
     return case == ancestor
 
 
-@jit
-def _reconnect(
-    contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: int, new: np.ndarray, via: np.ndarray
-) -> bool:
-    """Search back from case i's ``new`` contacts for a case that does not hang from i, and hang i from it."""
-    queue, found = [i], -1
-    via[i] = i
-    for case in queue:
-        if case != i and not _below(parent, case, i):
-            found = case
+@lean
+def _reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: int, work: np.ndarray) -> bool:
+    """Search back from case i for a case that does not hang from it in the tree, and hang i from that one."""
+    via, queue, size, found = work[0], work[1], 1, -1
+    via[i] = queue[0] = i
+    for position in range(len(count)):
+        if position == size or found >= 0:
             break
-        for contact in new if case == i else contacts[case, : count[case]]:
-            if via[contact >> 2] < 0:
-                via[contact >> 2] = case
-                queue.append(contact >> 2)
+        case = queue[position]
+        for k in range(count[case]):
+            source = contacts[case, k] >> 2
+            if via[source] < 0:
+                via[source], queue[size], size = case, source, size + 1
+                if not _below(parent, source, i):
+                    found = source
+                    break
     case = found
     while case >= 0 and case != i:
         parent[via[case]], case = case, via[case]
-    for case in queue:
-        via[case] = -1
+    for position in range(size):
+        via[queue[position]] = -1
     return found >= 0
 
 
 @jit
-def _redraw(
-    rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray, totals: np.ndarray, means: np.ndarray
-) -> np.ndarray:
-    """Redraw each case's contacts given that there is at least one, and keep them if the case stays reachable."""
-    count, parent, depth, root, unit, first = state.count, state.parent, state.depth, state.root, s.unit, s.first
-    members, even = s.members, s.shape == 0
-    new, via = np.empty(contacts.shape[1], np.int32), np.full(len(count), -1, np.int32)
-    for i in range(len(count)):
-        home, near = means[i, 0], means[i, 0] + means[i, 1]
-        total = near + means[i, 2]
+def _numbers(rng: np.random.Generator, root: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """How many contacts each case gets: Poisson, and at least one unless it is an index case."""
+    numbers = np.empty(len(root), np.int32)
+    for i in range(len(root)):
+        total = means[i, 0] + means[i, 1] + means[i, 2]
         if root[i] or total > 40:
-            number = max(rng.poisson(total), 0 if root[i] else 1)
+            numbers[i] = max(rng.poisson(total), 0 if root[i] else 1)
         else:
-            number, term, left = 1, total, rng.random() * np.expm1(total)
+            number, term, left = 1, total, rng.random() * (np.expm1(total) if total < 0.1 else np.exp(total) - 1)
             while left > term > 0:
                 left, number = left - term, number + 1
                 term *= total / number
-        if number > len(new):
-            wider = np.empty((len(count), 2 * number), np.int32)
-            wider[:, : len(new)] = contacts
-            contacts, new = wider, np.empty(2 * number, np.int32)
-        best = -1
-        for k in range(number):
-            u = rng.random() * total
+            numbers[i] = number
+    return numbers
+
+
+@lean
+def _redraw(
+    rng: np.random.Generator,
+    s: Structure,
+    state: State,
+    contacts: np.ndarray,
+    totals: np.ndarray,
+    means: np.ndarray,
+    numbers: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Give each case that many new contacts, and keep them if the case stays reachable."""
+    count, parent, depth, spare = state.count, state.parent, state.depth, len(numbers)
+    for i in range(len(count)):
+        home, near = means[i, 0], means[i, 0] + means[i, 1]
+        before, best = count[i], -1
+        for k in range(before):
+            contacts[spare, k] = contacts[i, k]
+        count[i] = numbers[i]
+        for k in range(count[i]):
+            u = rng.random() * (near + means[i, 2])
             level = (u >= home) + (u >= near)
-            low, high = first[unit[i, level]], first[unit[i, level] + 1]
-            source = _source(rng, members, low, high, totals, even, -1 if level else i)
-            new[k] = 4 * source + level
+            low, high = s.first[s.unit[i, level]], s.first[s.unit[i, level] + 1]
+            source = _source(rng, s.members, low, high, totals, s.shape == 0, -1 if level else i)
+            contacts[i, k] = 4 * source + level
             if best < 0 or depth[source] < depth[best]:
                 best = source
-        if not root[i]:
-            if not _below(parent, best, i):
-                parent[i] = best
-            elif not _reconnect(contacts, count, parent, i, new[:number], via):
-                continue
-        count[i] = number
-        for k in range(number):
-            contacts[i, k] = new[k]
-    return contacts
+        if state.root[i]:
+            continue
+        if not _below(parent, best, i):
+            parent[i] = best
+        elif not _reconnect(contacts, count, parent, i, work):
+            count[i] = before
+            for k in range(before):
+                contacts[i, k] = contacts[spare, k]
+
+
+@lean
+def _copy(source: np.ndarray, destination: np.ndarray, count: np.ndarray) -> None:
+    for i in range(len(count)):
+        for k in range(count[i]):
+            destination[i, k] = source[i, k]
 
 
 @jit
 def _move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> None:
     """Given the contacts, the index case is equally likely to be anyone from whom the present one can be reached."""
-    queue = [np.flatnonzero(state.root)[0]]
-    seen = state.root.copy()
-    for case in queue:
-        for k in range(state.count[case]):
-            if not seen[contacts[case, k] >> 2]:
-                seen[contacts[case, k] >> 2] = True
-                queue.append(contacts[case, k] >> 2)
+    queue, seen, size = np.empty(len(state.root), np.int32), state.root.copy(), 1
+    queue[0] = state.root.argmax()
+    for position in range(len(queue)):
+        if position == size:
+            break
+        for k in range(state.count[queue[position]]):
+            source = contacts[queue[position], k] >> 2
+            if not seen[source]:
+                seen[source], queue[size], size = True, source, size + 1
     state.root[queue[0]] = False
-    state.root[queue[int(rng.random() * len(queue))]] = True
+    state.root[queue[int(rng.random() * size)]] = True
 
 
 @jit
@@ -240,11 +282,11 @@ def _redraw_durations(rng: np.random.Generator, s: Structure, state: State, cont
         state.duration[i] = max(rng.gamma(s.shape + made[i], 1 / (s.shape / s.mean + total)), 1e-9 * s.mean)
 
 
-@jit
-def _slice(
+@lean
+def _rescale(
     rng: np.random.Generator, target: Target, k: int, value: float, count: float, load: np.ndarray, power: np.ndarray
 ) -> float:
-    """A slice step for the log of a factor f on ``value``, whose likelihood is f^count · exp(-Σ load · f^power)."""
+    """Multiply ``value`` by a factor f, by a slice step on log f. Its likelihood is f^count · exp(-Σ load · f^power)."""
 
     def height(u: float) -> float:
         total = (count + 1) * u + log_prior(target, k, value * np.exp(u))
@@ -252,7 +294,15 @@ def _slice(
             total -= load[j] * np.exp(power[j] * u)
         return total
 
-    level, width = height(0.0) - rng.exponential(), 1 / np.abs(power).max()
+    if len(load) == 1 and count > 30 and rng.random() < 0.9:
+        # Jumping to the far side of the mode, which the counts alone decide, halves the autocorrelation.
+        mode, h = np.log(count / load[0]), count**-0.5
+        for _ in range(2):
+            before, at, after = height(mode - h), height(mode), height(mode + h)
+            mode -= h * (after - before) / (after - 2 * at + before) / 2
+        if np.isfinite(mode):
+            return value * np.exp(2 * mode) if height(2 * mode) > height(0.0) - rng.exponential() else value
+    level, width = height(0.0) - rng.exponential(), np.sqrt(len(power) / _dot(power, power))
     low = -width * rng.random()
     high = low + width
     while height(low) > level:
@@ -280,18 +330,22 @@ def _update(
             by_route[s.route[s.unit[i, contacts[i, k] & 3]]] += 1
     for _ in range(1 if len(x) == routes else 4):  # ratios and rates are correlated, and these steps are cheap
         for k in range(len(target.lower)):
-            slots, susceptibility = np.flatnonzero(target.index == k), _susceptibility(s, x)
-            count, load, power = 0.0, np.zeros(1), np.ones(1)
-            if slots[0] < routes:
-                for slot in slots:
+            first, susceptibility = target.first_slot[k], _susceptibility(s, x)
+            size = 1 if first < routes else len(susceptibility)
+            count, load, power = 0.0, np.zeros(size), np.ones(size)
+            for slot in range(routes):
+                if target.index[slot] == k:
                     count += by_route[slot]
-                    load[0] += x[slot] * (exposure[slot] * susceptibility).sum()
-            else:
-                power, load = s.covariates[:, slots[0] - routes].copy(), np.zeros(len(susceptibility))
-                count = (by_profile * power).sum()
+                    load[0] += x[slot] * _dot(exposure[slot], susceptibility)
+            for profile in range(0 if first < routes else size):
+                power[profile] = s.covariates[profile, first - routes]
+                count += by_profile[profile] * power[profile]
                 for slot in range(routes):
-                    load += x[slot] * exposure[slot] * susceptibility
-            x[slots] = _slice(rng, target, k, x[slots[0]], count, load, power)
+                    load[profile] += x[slot] * exposure[slot, profile] * susceptibility[profile]
+            value = _rescale(rng, target, k, x[first], count, load, power)
+            for slot in range(len(x)):
+                if target.index[slot] == k:
+                    x[slot] = value
 
 
 @jit
@@ -319,12 +373,12 @@ def _slide(
     proposal = x + target.ridge * state.stride[0] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
     ratio, susceptibility = 0.0, _susceptibility(s, x)
     for k in range(len(target.lower)):
-        slot = np.flatnonzero(target.index == k)[0]
+        slot = target.first_slot[k]
         ratio += log_prior(target, k, proposal[slot]) - log_prior(target, k, x[slot])
     if not ratio > -np.inf:
         return False
     for slot in range(len(exposure)):
-        ratio -= (proposal[slot] - x[slot]) * (exposure[slot] * susceptibility).sum()
+        ratio -= (proposal[slot] - x[slot]) * _dot(exposure[slot], susceptibility)
     old, new = _means(s, x, pressure), _means(s, proposal, pressure)
     product = 1.0
     for i in range(len(count)):
@@ -345,17 +399,18 @@ def _slide(
                     low, high = first[unit[i, level]], first[unit[i, level] + 1]
                     contacts[i, k] = 4 * _source(rng, members, low, high, totals, s.shape == 0, -1) + level
     if not span(contacts, count, state.root, state.parent, state.depth):
-        contacts[:] = before
+        _copy(before, contacts, count)
         return False
-    x[:] = proposal
+    for slot in range(len(x)):
+        x[slot] = proposal[slot]
     return True
 
 
 @jit
 def seed_contacts(s: Structure, state: State) -> np.ndarray:
     """Give every case one contact, by a route whose rate is not 0, such that all can be reached."""
-    contacts, opened = np.zeros((len(state.count), 8), np.int32), np.zeros(len(s.route), np.bool_)
-    queue = list(np.flatnonzero(state.root))
+    contacts, opened = np.zeros((len(state.count) + 1, 8), np.int32), np.zeros(len(s.route), np.bool_)
+    queue = [case for case in range(len(state.root)) if state.root[case]]
     for case in queue:
         for level in range(3):
             unit = s.unit[case, level]
@@ -383,8 +438,14 @@ def sweep(
     """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
     routes, slides, accepted = len(state.x) - s.covariates.shape[1], 3 * target.ridge.any(), 0
     totals, pressure, exposure = _pressures(s, state.duration, routes)
+    work = np.full((2, len(state.count)), -1, np.int32)
     for _ in range(sweeps):
-        contacts = _redraw(rng, s, state, contacts, totals, _means(s, state.x, pressure))
+        means = _means(s, state.x, pressure)
+        numbers = _numbers(rng, state.root, means)
+        if numbers.max() > contacts.shape[1]:
+            narrow, contacts = contacts, np.empty((len(contacts), numbers.max() + 4), np.int32)
+            _copy(narrow, contacts, state.count)
+        _redraw(rng, s, state, contacts, totals, means, numbers, work)
         if s.find_index:
             _move_root(rng, state, contacts)
         if s.shape > 0:

@@ -63,7 +63,9 @@ def convergence_notes(idata: Result, rows: dict[str, dict[str, Any]] | None = No
             "Do not rely on these numbers; raise draws= and tune=."
         )
     if few := [f"{name} ({row['ess_bulk']:.0f})" for name, row in rows.items() if row["ess_bulk"] < MIN_ESS]:
-        notes.append(f"There are under {MIN_ESS} effective draws of {listed(few)}, so intervals are rough. Raise draws=.")
+        notes.append(
+            f"There are under {MIN_ESS} effective draws of {listed(few)}, so intervals are rough. Raise draws=."
+        )
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         notes.append(
             f"{count} of the sampler's steps diverged, so it may have missed part of the posterior. "

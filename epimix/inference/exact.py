@@ -64,8 +64,8 @@ def target(parameters: Parameters, tilt: float = 0.0) -> contacts.Target:
     grid, values, table = tabulate(parameters)
     table -= tilt * values * np.array([[block_of(name) == "lambda_G"] for name in parameters.names])
     steps = np.column_stack([grid[:, 0], grid[:, 1] - grid[:, 0]])
-    lower, width = parameters.lower.copy(), parameters.width.copy()
-    return contacts.Target(parameters.layout.index, lower, width, steps, table, _ridge(parameters.layout))
+    layout, lower, width = parameters.layout, parameters.lower.copy(), parameters.width.copy()
+    return contacts.Target(layout.index, layout.first_slot, lower, width, steps, table, _ridge(layout))
 
 
 def _ridge(layout: Layout) -> np.ndarray:
@@ -103,5 +103,5 @@ class Chain:
     def hold_at(self, x: np.ndarray, sweeps: int) -> None:
         """Set the slots, and let the contacts settle."""
         self.state.x[:] = x
-        nothing = contacts.Target(np.zeros(0, int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
+        nothing = contacts.Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
         self.advance(nothing, sweeps, hold=True)

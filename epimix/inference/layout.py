@@ -81,7 +81,9 @@ def assign(setting: Setting, given: Mapping[str, Any], what: str) -> dict[str, t
     assigned = {slot: (block_of(slot), value) for slot, value in setting.stated.items()}
     for (_, slot), choice in sorted(chosen.items(), key=lambda item: item[0]):
         if isinstance(setting.stated.get(slot), Real) and choice[1] != setting.stated[slot]:
-            raise ValueError(f"{slot} is already fixed at {setting.stated[slot]} by its Closure or Gamma. Change it there.")
+            raise ValueError(
+                f"{slot} is already fixed at {setting.stated[slot]} by its Closure or Gamma. Change it there."
+            )
         assigned[slot] = choice
     return assigned
 
@@ -189,6 +191,14 @@ class Derived:
             if block in self.setting.blocks:
                 values[scale] = to_scale(scale, x[..., where[block]].T, period, xp)[0].T
         return values
+
+    def rows(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """`variables`, split into the rows of a summary."""
+        blocks, rows = self.setting.blocks, dict[str, np.ndarray]()
+        for name, values in self.variables(x).items():
+            labels = blocks.get("lambda_G" if name == "pi_G" else name)
+            rows |= dict(zip(row_names(name, labels), values.reshape(len(x), -1).T, strict=True))
+        return rows
 
     def variables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Every named quantity, for each row of slots."""

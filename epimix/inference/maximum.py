@@ -134,7 +134,9 @@ class MLE:
                 bounds = [np.nan] * 2 if "infectious_mean" in setting.blocks else sorted(bounds)
                 scaled[on_scale(slot, scale)] = (estimate, *bounds, *rows[slot][3:])
         scaled["R_star"] = (*self._r_star(), False, not layout.names)
-        table = pd.DataFrame.from_dict(rows | scaled, "index", columns=["estimate", "lower", "upper", "boundary", "fixed"])
+        table = pd.DataFrame.from_dict(
+            rows | scaled, "index", columns=["estimate", "lower", "upper", "boundary", "fixed"]
+        )
         return table.astype({"boundary": bool, "fixed": bool})
 
     def _limit(self, profile: Callable[[float], float], start: float, bound: float, stride: float) -> float:
@@ -185,7 +187,11 @@ class MLE:
 
         profile, centre = self._profile(held_at, np.arange(len(self._best))), np.log(estimate)
         low, high = (self._limit(profile, centre, centre + reach, 0.1) - centre for reach in (-12, 12))
-        return estimate, 0.0 if low < -11.9 else estimate * np.exp(low), np.inf if high > 11.9 else estimate * np.exp(high)
+        return (
+            estimate,
+            0.0 if low < -11.9 else estimate * np.exp(low),
+            np.inf if high > 11.9 else estimate * np.exp(high),
+        )
 
     def __repr__(self) -> str:
         return f"MLE({self.rates}, loglik={self.loglik:.6f})"

@@ -1,15 +1,23 @@
-"""NUTS through nutpie, compiling each shape of model only once in a process."""
+"""NUTS through nutpie, compiling each shape of model only once.
+
+nutpie's own PyMC front end wraps every model in code that cannot be cached, which takes far longer than sampling
+these small models. Here it calls PyTensor's compiled function, which is cached on disk and reused in the process.
+"""
 
 from __future__ import annotations
 
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import nutpie
 import pymc as pm
 import pytensor.tensor as pt
+from nutpie.compiled_pyfunc import from_pyfunc
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors, toposort
@@ -19,20 +27,21 @@ from epimix import compat
 from epimix.inference.model import Built
 from epimix.likelihoods.tensors import Swappable
 
+HEAVY = 100_000  # numbers read in one evaluation, from which chains gain by running side by side
 MAX_COMPILED = 16
 _compiled: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
 _compiling = threading.Lock()
 
 
-def _shape_of(graph: Any, argument: Any) -> tuple[tuple[Any, ...], list[Any]]:
-    """A key that is equal for graphs that differ only in the values of their shared variables, and those variables."""
-    inputs = [argument, *(v for v in ancestors([graph], blockers=[argument]) if v.owner is None)]
+def _shape_of(graph: Any) -> tuple[tuple[Any, ...], list[Any]]:
+    """A key that is equal for graphs that differ only in the values of their shared variables, and the inputs."""
+    inputs = [variable for variable in ancestors([graph]) if variable.owner is None]
     number = {variable: i for i, variable in enumerate(inputs)}
     key: list[Any] = [(v.type, np.asarray(v.data).tobytes() if isinstance(v, Constant) else v.name) for v in inputs]
-    for node in toposort([graph], blockers=inputs):
+    for node in toposort([graph]):
         key.append((node.op, *(number[v] for v in node.inputs)))
         number |= {variable: len(number) + i for i, variable in enumerate(node.outputs)}
-    return tuple(key), [v for v in inputs if isinstance(v, SharedVariable)]
+    return tuple(key), inputs
 
 
 def log_posterior(built: Built, coordinates: Any) -> Any:
@@ -45,27 +54,53 @@ def log_posterior(built: Built, coordinates: Any) -> Any:
     return prior + built.likelihood.logp(pt.stack(parameters.slots(free, b)), b)
 
 
-def compiled(built: Built) -> Any:
-    with pm.Model(model=None) as model:
-        density = log_posterior(built, coordinates := pm.Flat("coordinates", shape=built.law.shape))
-        pm.Potential("posterior", density)
-    key, shared = _shape_of(density, coordinates)
+def _without_gil(kernel: Any) -> Any:
+    return numba.njit(nogil=True)(lambda *arguments: kernel(*arguments))
+
+
+def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarray]], bool]:
+    """A function from coordinates to the log posterior and its gradient, and whether it frees the GIL."""
+    coordinates = pt.tensor("coordinates", shape=built.law.shape, dtype="float64")
+    density = log_posterior(built, coordinates)
+    key, inputs = _shape_of(density)
+    values = {v.name: v.get_value(borrow=True) for v in inputs if isinstance(v, SharedVariable)}
     with _compiling:
         if key not in _compiled:
-            _compiled[key] = nutpie.compile_pymc_model(model, var_names=[])
+            density = rewrite_pregrad(density)
+            function = pm.compile([coordinates], [density, pt.grad(density, coordinates)], mode="NUMBA")
+            kernel = compat.kernel_of(function)
+            _compiled[key] = [variable.name for variable in function.get_shared()], kernel, _without_gil(kernel)
             if len(_compiled) > MAX_COMPILED:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
-        program = _compiled[key]
-    used = {variable.name for variable in program.shared_var_keys}
-    return program.with_data(**{v.name: v.get_value(borrow=True) for v in shared if v.name in used})
+        names, *kernels = _compiled[key]
+    arguments = [values[name] for name in names]
+    heavy = sum(np.size(getattr(v, "data", 0)) for v in inputs) + sum(a.size for a in arguments) > HEAVY
+    kernel = kernels[heavy]
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = kernel(point, *arguments)
+        return float(value), gradient
+
+    evaluate(built.law.jittered(0))  # Numba compiles on the first call
+    return evaluate, heavy
 
 
-def sample_nuts(built: Built, seed: int, **options: Any) -> tuple[np.ndarray, Any]:
+def sample_nuts(built: Built, seed: int, cores: int, **options: Any) -> tuple[np.ndarray, Any]:
     """The free parameters by chain and draw, and the sampler's statistics."""
-    program = compat.with_starts(compiled(built), built.law.jittered)
+    (evaluate, heavy), (size,) = compiled(built), built.law.shape
+    program = from_pyfunc(
+        size,
+        lambda: evaluate,
+        lambda *_: lambda point: {"coordinates": point},
+        [np.dtype(float)],
+        [(size,)],
+        ["coordinates"],
+        make_initial_point_fn=built.law.jittered,
+    )
     with threadpool_limits(1):  # the chains are the threads
-        groups = compat.groups_of(nutpie.sample(program, seed=seed, save_warmup=False, **options))
+        result = nutpie.sample(program, seed=seed, cores=cores if heavy else 1, save_warmup=False, **options)
+    groups = compat.groups_of(result)
     statistics = groups["sample_stats"].rename(logp="lp", depth="tree_depth", mean_tree_accept="acceptance_rate")
     kept = ["diverging", "energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate"]
     return built.law.ridge.backward(groups["posterior"]["coordinates"].to_numpy()), statistics[kept].drop_attrs()

@@ -87,10 +87,7 @@ class Parameters:
         x = self.layout.slots(free) if b is NUMPY else pt.stack(self.slots(free, b))
         period = self.setting.period("infectious", x)
         mean = period.mean if period.estimated else b.data("mean", period.mean)
-        return [
-            to_scale(prior.scale, free[..., k], period, b.xp, mean)
-            for k, prior in enumerate(self.priors)
-        ]
+        return [to_scale(prior.scale, free[..., k], period, b.xp, mean) for k, prior in enumerate(self.priors)]
 
     def log_densities(self, free: Any, b: Backend = NUMPY) -> list[Any]:
         return [p.logp(value) + slope for p, (value, slope) in zip(self.priors, self.scaled(free, b), strict=True)]
@@ -104,6 +101,11 @@ class Parameters:
         values = np.stack([p.quantile(probabilities[..., k]) for k, p in enumerate(self.priors)], axis=-1)
         period = self.setting.period("infectious", self.layout.slots(values))
         return np.stack([from_scale(p.scale, values[..., k], period) for k, p in enumerate(self.priors)], axis=-1)
+
+    def spread(self, size: int) -> np.ndarray:
+        """A Latin hypercube of draws from the priors, the same every time."""
+        levels = np.tile((np.arange(size)[:, None] + 0.5) / size, len(self.names))
+        return self.quantiles(np.random.default_rng(0).permuted(levels, axis=0))
 
     def describe(self) -> dict[str, str]:
         """Each prior in words, under the name of the scale that it is on."""
@@ -127,7 +129,9 @@ class ParameterLaw(Transform):
         self.start = self._start()
 
     def ridge_in(self, b: Backend) -> Ridge:
-        return Ridge(self.ridge.names, *(b.data(name, getattr(self.ridge, name)) for name in ("lower", "width", "slope")))
+        return Ridge(
+            self.ridge.names, *(b.data(name, getattr(self.ridge, name)) for name in ("lower", "width", "slope"))
+        )
 
     def _start(self) -> np.ndarray:
         """A rough estimate, moved into the bulk of the priors."""

@@ -155,8 +155,10 @@ def _rebuild(dist: Any, name: str, part: tuple[int, int] | None, numbers: list[f
     if isinstance(op, RandomVariable) and part is not None:
         inputs = op.dist_params(dist.owner)
         if any(_is_random(v) for v in ancestors(inputs)) or op.ndim_supp:
-            raise ValueError(f"The prior for {name} must have plain numbers as arguments. For a hierarchical prior, "
-                             "write the model yourself with em.OutbreakLikelihood.")
+            raise ValueError(
+                f"The prior for {name} must have plain numbers as arguments. For a hierarchical prior, "
+                "write the model yourself with em.OutbreakLikelihood."
+            )
         values = [np.ravel(_value(v)).astype(float) for v in inputs]
         if any(len(v) not in (1, part[1]) for v in values):
             raise ValueError(f"The prior for {name} has {max(map(len, values))} entries, but needs {part[1]}.")

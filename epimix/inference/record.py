@@ -22,9 +22,9 @@ from epimix import compat
 from epimix.closures import Closure
 from epimix.compat import Result
 from epimix.covariates import Design
-from epimix.data import CompleteData, Data, FinalSizeData, OnsetData
+from epimix.data import KINDS
 from epimix.files import writing
-from epimix.inference.layout import Derived, on_scale
+from epimix.inference.layout import Derived, assign, on_scale
 from epimix.likelihoods.replicate import as_value
 from epimix.likelihoods.setting import DIMS, Setting
 from epimix.periods import restore_period
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from epimix.inference.parameters import Parameters
 
 FORMAT_VERSION = 1
-_KINDS: dict[str, type[Data]] = {kind.kind: kind for kind in (CompleteData, OnsetData, FinalSizeData)}
 _ARRAYS = {
     "ids": "person",
     "household": "person",
@@ -97,7 +96,9 @@ def make_result(parameters: Parameters, free: np.ndarray, statistics: xr.Dataset
 
 def _setting_record(setting: Setting) -> dict[str, Any]:
     data = setting.data
-    options = {name: None if (v := getattr(data, name)) is None else float(v) for name in _OPTIONS if hasattr(data, name)}
+    options = {
+        name: None if (v := getattr(data, name)) is None else float(v) for name in _OPTIONS if hasattr(data, name)
+    }
     origin = getattr(data, "origin", None)
     return {
         "kind": data.kind,
@@ -157,7 +158,7 @@ class Fit:
         record, stored = self.record, self.groups["constant_data"]
         arrays = {name: np.array(stored[name]) if name in stored else np.zeros(0, int) for name in _ARRAYS}
         population = Population(**arrays, group_types=tuple(record["group_types"]), immune=record["immune"])
-        kind = _KINDS[record["kind"]]
+        kind = KINDS[record["kind"]]
         columns = {f.name: np.array(stored[f.name]) for f in fields(kind) if f.name in stored}
         origin = {"origin": pd.Timestamp(record["origin"])} if record["origin"] else {}
         data = kind(population=population, source=record["source"], **columns, **record["options"], **origin)  # type: ignore[arg-type]
@@ -191,9 +192,14 @@ class Fit:
             raise ValueError(f"draws must be at least 1, not {draws}.")
         return self.x[np.arange(draws) * len(self.x) // draws]
 
+    def has_priors(self) -> bool:
+        """Whether the priors can be made again. A compound one can be only in the process that fitted it."""
+        from epimix.inference.priors import restore_dist
+
+        return all(restore_dist(prior) is not None for prior in self.record["priors"].values())
+
     def parameters(self, changes: Any = None) -> Parameters:
         """The priors that were used, with those named in ``changes`` replaced."""
-        from epimix.inference.layout import assign
         from epimix.inference.parameters import Parameters, prior_dict
         from epimix.inference.priors import restore_dist
 

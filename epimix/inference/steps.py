@@ -119,7 +119,9 @@ def sample_steps(
         logger.setLevel(logging.ERROR)
         try:
             with pytensor.config.change_flags(mode=UNCOMPILED):
-                result = pm.sample(step=step, initvals=starts, random_seed=seed, compute_convergence_checks=False, **options)
+                result = pm.sample(
+                    step=step, initvals=starts, random_seed=seed, compute_convergence_checks=False, **options
+                )
         finally:
             logger.setLevel(level)
     groups = compat.groups_of(result)

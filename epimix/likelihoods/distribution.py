@@ -96,8 +96,12 @@ def OutbreakLikelihood(name: str, *, observed: Data, lambda_H: Any, lambda_C: An
     values = {block: _tensor(setting, block, given.get(block)) for block in setting.blocks}
     notes, likelihood = cannot_estimate(observed) + biases(setting), likelihood_of(setting)
     # Only a number is known to be 0.
-    known = setting.stated | {slot: given[slot.partition("[")[0]] for slot in setting.slots if slot.partition("[")[0] in given}
-    likelihood.require_sources(np.array([not (isinstance(known[s], Real) and known[s] == 0) for s in setting.slots], float))
+    known = setting.stated | {
+        slot: given[slot.partition("[")[0]] for slot in setting.slots if slot.partition("[")[0] in given
+    }
+    likelihood.require_sources(
+        np.array([not (isinstance(known[s], Real) and known[s] == 0) for s in setting.slots], float)
+    )
     for note in notes:
         warn(note)
     return observe(name, likelihood, values)

@@ -202,7 +202,9 @@ class TimedLikelihood(Likelihood):
         if self.instants is not None:
             chance = 1.0 * (self.instants.plain @ active > 0)
         else:
-            exposed = self.windows[0].by_cell(self.windows[0].readout.plain) @ active > tiny * self.cells.widths.clip(self.cells.edges[0] / 100)
+            exposed = self.windows[0].by_cell(self.windows[0].readout.plain) @ active > tiny * self.cells.widths.clip(
+                self.cells.edges[0] / 100
+            )
             chance = (exposed @ self.cells.typical)[self.windows[0].rows.row]
         ids = self.population.ids[self.cases]
         if (chance < IMPOSSIBLE).any():

@@ -7,7 +7,7 @@ key therefore make the same contacts wherever their rates agree, which is what l
 
 import numpy as np
 
-from epimix.jit import jit
+from epimix.jit import jit, lean
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -31,13 +31,13 @@ def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
     return state, ((_scramble(state) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-@jit
+@lean
 def _of(values: np.ndarray, person: int) -> float:
     """A value that everyone shares is passed only once."""
     return values[person if len(values) > 1 else 0]
 
 
-@jit
+@lean
 def _spell(edges: np.ndarray, time: float) -> int:
     low, high = 0, len(edges)
     while low < high:
@@ -46,7 +46,7 @@ def _spell(edges: np.ndarray, time: float) -> int:
     return low
 
 
-@jit
+@lean
 def _queue(times: np.ndarray, people: np.ndarray, size: int, time: float, person: int) -> None:
     """Put an infection at position ``size`` of a binary heap, and let it rise."""
     while size > 0 and times[(size - 1) // 2] > time:
@@ -56,7 +56,7 @@ def _queue(times: np.ndarray, people: np.ndarray, size: int, time: float, person
     times[size], people[size] = time, person
 
 
-@jit
+@lean
 def _dequeue(times: np.ndarray, people: np.ndarray, size: int) -> None:
     """Remove the first of ``size + 1`` infections."""
     hole = 0

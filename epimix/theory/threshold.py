@@ -79,7 +79,9 @@ class Threshold:
         for members in profiles.values():
             if members[0] == members[-1]:
                 largest[members[0]] = max(largest.get(members[0], 0), len(members))
-        alike = {p: reach.alike(size, draws.lambda_H * s[:, p] * w[:, p], durations, weights) for p, size in largest.items()}
+        alike = {
+            p: reach.alike(size, draws.lambda_H * s[:, p] * w[:, p], durations, weights) for p, size in largest.items()
+        }
         large = sum(len(members) > reach.MAX_UNLIKE and members[0] != members[-1] for members in profiles.values())
 
         # Σ s_i · P(i reaches j) · w_j over housemates i and j, by their group types.
@@ -106,12 +108,9 @@ class Threshold:
 
     def critical_coverage(self, draws: Draws, efficacy: float, strategy: str) -> np.ndarray:
         """The least coverage at which R* <= 1, for each draw; inf where there is none."""
-        strategies = ["random", "households", *self.population.group_types]
-        if strategy not in strategies:
-            raise unknown("strategy", strategy, strategies)
         if not 0 < efficacy <= 1:
             raise ValueError(f"efficacy must be above 0 and at most 1, not {efficacy}.")
-        parts, slots = self._parts(strategies.index(strategy) - 2)
+        parts, slots = self._parts(vaccination_target(self.population, strategy))
         matrices = self._matrices(draws, parts)
         exposed, immune = np.array(slots).T
 
@@ -153,6 +152,14 @@ class Threshold:
                     key = (tuple(sorted(members)), slot)
                     parts[key] = parts.get(key, 0.0) + number * ways
         return parts, list(slots)
+
+
+def vaccination_target(population: Population, strategy: str) -> int:
+    """The group type that a strategy vaccinates; negative if anyone may be."""
+    strategies = ["random", "households", *population.group_types]
+    if strategy not in strategies:
+        raise unknown("strategy", strategy, strategies)
+    return strategies.index(strategy) - 2
 
 
 def _radius(matrices: np.ndarray) -> np.ndarray:

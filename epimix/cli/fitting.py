@@ -1,0 +1,101 @@
+"""``epimix fit`` and ``epimix check``."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from epimix.cli import options
+from epimix.cli.options import Overwrite, Prior, Seed, grouped
+from epimix.cli.terminal import say, show_facts, show_table, show_warning
+
+if TYPE_CHECKING:
+    from epimix.data import Data
+
+Source = Annotated[str, Argument(help="A CSV, TSV or Excel file, or a bundled dataset such as hagelloch or paper-1.2.")]
+Options = dict[str, Any]
+
+
+def _load(source: str, reading: Options) -> Data:
+    from epimix import datasets
+    from epimix.reading.line_list import read
+
+    if Path(source).is_file():
+        return read(source, **reading)
+    if source not in datasets.names():
+        raise FileNotFoundError(f"There is no file or dataset {source!r}. The datasets: {', '.join(datasets.names())}.")
+    data = datasets.load(source)
+    if reading == {"kind": "final_size"}:
+        return data.final_size()
+    if reading:
+        raise ValueError(f"{source} is a bundled dataset, already read, so {', '.join(reading)} cannot be changed.")
+    return data
+
+
+@grouped(table=options.table_options, outbreak=options.outbreak_options)
+def check(source: Source, table: Options, outbreak: Options) -> None:
+    """Show what was understood of a file, and everything that is wrong with it."""
+    from epimix.data.final_size import cannot_estimate
+
+    data = _load(source, table | outbreak)
+    show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
+    for note in cannot_estimate(data):
+        show_warning(note)
+    needs = ["--latent"] * (data.kind == "onsets" and "latent" not in data.defaults)
+    needs += ["--infectious"] * getattr(data, "fill_removal", False)
+    say("\nNo errors found." + (f" A fit needs {' and '.join(needs)}." if needs else ""))
+
+
+@grouped(table=options.table_options, outbreak=options.outbreak_options, assumptions=options.assumption_options)
+def fit(
+    source: Source,
+    *,
+    out: Annotated[Path | None, Option(help="The folder for the results; by default NAME-results.")] = None,
+    overwrite: Overwrite = False,
+    assumptions: Options,
+    likelihood: Annotated[str | None, Option(help="For final sizes: exact or pseudo.")] = None,
+    prior: Prior = None,
+    shared_group_rate: Annotated[bool, Option("--shared-group-rate", help="One rate for all group types.")] = False,
+    table: Options,
+    outbreak: Options,
+    draws: Annotated[int, Option(help="Draws to keep in each chain.")] = 1000,
+    tune: Annotated[int, Option(help="Draws to discard first.")] = 400,
+    chains: int = 4,
+    cores: Annotated[int | None, Option(help="Chains to run at once; by default all cores.")] = None,
+    sampler: Annotated[str | None, Option(help="nuts, or metropolis for the paper's algorithm.")] = None,
+    target_accept: Annotated[float, Option(help="NUTS takes smaller steps as this nears 1.")] = 0.85,
+    seed: Seed = None,
+) -> None:
+    """Fit an outbreak, and write summary.csv, posterior.nc and report.html."""
+    from epimix.files import refuse_existing, require_folder, write_csv
+
+    name = Path(source).stem if Path(source).is_file() else source
+    folder = out or Path(f"{name}-results")
+    paths = [folder / file for file in ("summary.csv", "posterior.nc", "report.html")]
+    require_folder(folder)
+    if not overwrite:
+        refuse_existing(*paths)
+    data = _load(source, table | outbreak)
+    show_facts(data.describe() | dict(data.source))
+
+    import epimix as em
+
+    priors = options.priors_from(prior)
+    model = em.build_model(
+        data, priors=priors, shared_group_rate=shared_group_rate, likelihood=likelihood, **assumptions
+    )
+    print("Sampling. The first run of each kind of model compiles it, which takes a while.", file=sys.stderr)
+    sampling: Options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "sampler": sampler}
+    idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
+    em.save(idata, paths[1], overwrite=overwrite)
+    summary, attributes = em.summary(idata), idata.posterior.attrs
+    write_csv(summary.rename_axis("parameter").reset_index(), paths[0], overwrite)
+    paths[2].unlink(missing_ok=True)  # an old report must not outlast its fit
+    say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")
+    show_table(summary[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
+    for note in em.report(idata, paths[2], title=name):
+        show_warning(note)
+    say(f"\nWrote summary.csv, posterior.nc and report.html in {folder}")

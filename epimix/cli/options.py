@@ -1,0 +1,142 @@
+"""Options that several commands share, and the small notations for periods, priors and closures."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+Texts = list[str] | None
+Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
+Prior = Annotated[Texts, Option(help="'wide', or NAME=PRIOR as in 'p_H=Beta(2, 6)' or lambda_G=0. Repeatable.")]
+
+
+def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the options of each group function, in place of the parameter that receives its result."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own = inspect.signature(command, eval_str=True).parameters
+        members = {name: inspect.signature(group, eval_str=True).parameters for name, group in groups.items()}
+
+        @wraps(command)
+        def run(**given: Any) -> None:
+            made = {name: groups[name](**{key: given.pop(key) for key in keys}) for name, keys in members.items()}
+            command(**given, **made)
+
+        every = [p for name in own for p in (members[name].values() if name in members else [own[name]])]
+        run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in every])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in every}
+        del run.__wrapped__
+        return run
+
+    return decorate
+
+
+def table_options(
+    column: Annotated[
+        Texts, Option(help="ROLE=COLUMN, as in household=house or group=school+class. Repeatable.")
+    ] = None,
+    no_group: Annotated[Texts, Option(help="A label that means no group. Repeatable.")] = None,
+    missing: Annotated[Texts, Option(help="A code that means blank, such as -99. Repeatable.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
+    sheet: Annotated[str | None, Option(help="The worksheet.")] = None,
+) -> dict[str, Any]:
+    columns = {role: names.split("+") if names else None for role, names in pairs(column, "--column").items()}
+    given = {"columns": columns, "no_group": no_group, "missing": missing, "decimal": decimal, "encoding": encoding}
+    return {name: value for name, value in (given | {"sheet": sheet}).items() if value}
+
+
+def outbreak_options(
+    census: Annotated[Path | None, Option(help="A list of everyone, when the file lists only cases.")] = None,
+    kind: Annotated[str | None, Option(help="complete, onsets or final_size; by default the richest.")] = None,
+    index_id: Annotated[Texts, Option(help="An index case's id. Repeatable.")] = None,
+    until: Annotated[str | None, Option(help="When observation ended: a number, or a date like 2024-03-31.")] = None,
+    since: Annotated[str | None, Option(help="Add a background hazard from this time on. Needs --until.")] = None,
+    resolution: Annotated[float | None, Option(help="Times are rounded down to this; 1 for numbered days.")] = None,
+    infectious_before: Annotated[float | None, Option(help="Infectiousness starts this long before onset.")] = None,
+    infectious_after: Annotated[float | None, Option(help="It ends this long after removal.")] = None,
+    fill_removal: Annotated[bool, Option("--fill-removal", help="Take empty removals from --infectious.")] = False,
+    dates: Annotated[str | None, Option(help="day-first, month-first, excel or numbers.")] = None,
+) -> dict[str, Any]:
+    given = dict(locals())
+    given["index_ids"] = given.pop("index_id") or None
+    return {name: value for name, value in given.items() if value is not None and value is not False}
+
+
+def assumption_options(
+    latent: Annotated[str | None, Option(help="The latent period: a number, or 'Gamma(mean=9, sd=2)'.")] = None,
+    infectious: Annotated[str | None, Option(help="The infectious period, likewise.")] = None,
+    susceptibility: Annotated[str | None, Option(help="A formula, as in 'age_group + vaccinated'.")] = None,
+    infectivity: Annotated[str | None, Option(help="A formula.")] = None,
+    closure: Annotated[
+        Texts, Option(help="As in \"Closure((87, 95), group_type='school', factor='estimate')\". Repeatable.")
+    ] = None,
+) -> dict[str, Any]:
+    given = {
+        "latent": latent and notation(latent, "--latent"),
+        "infectious": infectious and notation(infectious, "--infectious"),
+        "susceptibility": susceptibility,
+        "infectivity": infectivity,
+        "closures": [notation(text, "--closure") for text in closure] if closure else None,
+    }
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def pairs(texts: Texts, flag: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        if not (match := re.fullmatch(r"([^=\[]+(?:\[.*?\]+)?)\s*=(.*)", text)):
+            raise ValueError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        if match[1].strip() in found:
+            raise ValueError(f"{flag} names {match[1]} twice. Keep one.")
+        found[match[1].strip()] = match[2].strip()
+    return found
+
+
+def priors_from(texts: Texts) -> dict[str, Any]:
+    named = [text if "=" in text else f"default={text}" for text in texts or ()]
+    return {k: v if k == "default" else notation(v, "--prior") for k, v in pairs(named, "--prior").items()}
+
+
+def notation(text: str, flag: str) -> Any:
+    """A literal, or a call of a period, a closure or a PyMC distribution. The text is parsed and never run."""
+
+    def value(node: ast.expr, prior: bool) -> Any:
+        if not isinstance(node, ast.Call):
+            return ast.literal_eval(node)
+        make = _maker(ast.unparse(node.func).removeprefix("em.").removeprefix("pm.").removesuffix(".dist"), prior)
+        return make(*(value(a, True) for a in node.args), **{str(k.arg): value(k.value, True) for k in node.keywords})
+
+    try:
+        return value(ast.parse(text.strip(), mode="eval").body, flag == "--prior")
+    except (SyntaxError, ValueError, TypeError) as error:
+        why = "" if isinstance(error, SyntaxError) or "malformed node" in str(error) else f" {error}"
+        raise ValueError(f"Cannot read {flag} {text!r}.{why} See --help for examples.") from None
+
+
+def _maker(name: str, prior: bool) -> Any:
+    from epimix.errors import unknown
+
+    if prior:
+        import pymc as pm
+
+        makers = {n: getattr(pm, n).dist for n in [*pm.distributions.continuous.__all__, "Truncated"] if hasattr(pm, n)}
+    else:
+        from scipy import stats
+
+        from epimix.closures import Closure
+        from epimix.periods import Gamma
+
+        makers = {"Gamma": Gamma, "Closure": Closure, "Closure.weekends": Closure.weekends}
+        makers |= {n: getattr(stats, n) for n in ("expon", "lognorm", "weibull_min", "uniform")}
+    if name not in makers:
+        raise unknown("name", name, list(makers))
+    return makers[name]

@@ -1,0 +1,27 @@
+"""``epimix reproduce``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from epimix.cli.options import Overwrite
+from epimix.cli.terminal import say, show_table
+
+
+def reproduce(
+    out: Annotated[Path | None, Option(help="A folder in which to write each table as CSV too.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Regenerate the paper's eight tables and its two-level comparison, beside the printed values."""
+    from epimix.files import refuse_existing, require_folder, write_csv
+    from epimix.studies.paper import NAMES, tables
+
+    if out is not None:
+        require_folder(out)
+        refuse_existing(*(out / f"{name}.csv" for name in NAMES if not overwrite))
+    for name, (title, table) in zip(NAMES, tables(), strict=True):
+        show_table(table, title)
+        if out is not None:
+            write_csv(table.reset_index(), out / f"{name}.csv", overwrite)
+    say("\nA * marks a misprint, and a ? a probable one.")

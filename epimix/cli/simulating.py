@@ -1,0 +1,163 @@
+"""``epimix simulate`` and ``epimix study``."""
+
+from __future__ import annotations
+
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from epimix.cli import options
+from epimix.cli.options import Overwrite, Prior, Seed, Texts, grouped
+from epimix.cli.terminal import say, show_facts, show_table
+
+if TYPE_CHECKING:
+    from epimix.population import Population
+    from epimix.rates import Rates
+
+People = Annotated[str, Argument(help="villages, schools-and-workplaces, or a file with one row a person.")]
+Size = Annotated[Texts, Option(help="A preset's size, as in households=1000. Repeatable.")]
+Options = dict[str, Any]
+
+
+def _population(source: str, size: Texts, table: Options) -> Population:
+    import epimix as em
+
+    presets: Options = {
+        "villages": em.Population.villages,
+        "schools-and-workplaces": em.Population.schools_and_workplaces,
+    }
+    if Path(source).is_file() and not size:
+        return em.read_population(source, **table)
+    if source not in presets or table:
+        raise ValueError(
+            f"Give a file with its reading options, or one of {', '.join(presets)} with --size; not {source!r}."
+        )
+    return presets[source](**{k: options.notation(v, "--size") for k, v in options.pairs(size, "--size").items()})
+
+
+def _rates(texts: Texts) -> list[Rates]:
+    """Every combination of the values given."""
+    from dataclasses import fields
+
+    from epimix.errors import unknown
+    from epimix.rates import Rates
+
+    given, valid, grid = options.pairs(texts, "--rate"), [f.name for f in fields(Rates)], []
+    for values in product(*(text.split(",") for text in given.values())):
+        arguments: Options = {}
+        for name, value in zip(given, values, strict=True):
+            block, _, label = name.partition("[")
+            if block not in valid:
+                raise unknown("rate", block, valid)
+            if label and block in given:
+                raise ValueError(f"Give {block} either once for all, or once for each name.")
+            number = options.notation(value, "--rate")
+            arguments[block] = arguments.get(block, {}) | {label[:-1]: number} if label else number
+        if "lambda_H" not in arguments:
+            raise ValueError("Give the rates, as in --rate lambda_H=0.3 --rate lambda_G=0.6 --rate lambda_C=0.6.")
+        grid.append(Rates(**arguments))
+    return grid
+
+
+@grouped(table=options.table_options, assumptions=options.assumption_options)
+def simulate(
+    population: People,
+    *,
+    out: Annotated[Path, Option(help="The CSV file for the line list.")],
+    rate: Annotated[Texts, Option(help="As in lambda_H=0.3 or 'lambda_G[school]=1.2'. Repeatable.")] = None,
+    size: Size = None,
+    assumptions: Options,
+    index_cases: Annotated[int | None, Option(help="How many, chosen at random; one by default.")] = None,
+    index_id: Annotated[Texts, Option(help="An index case's id. Repeatable.")] = None,
+    min_cases: Annotated[int, Option(help="Repeat until an outbreak has this many cases.")] = 0,
+    until: Annotated[str | None, Option(help="Stop observing then.")] = None,
+    start: Annotated[str | None, Option(help="The date of time 0, to write times as dates.")] = None,
+    table: Options,
+    overwrite: Overwrite = False,
+    seed: Seed = None,
+) -> None:
+    """Simulate one outbreak, and write its line list."""
+    import epimix as em
+    from epimix.files import refuse_existing, write_csv
+
+    if not overwrite:
+        refuse_existing(out)
+    rates, *others = _rates(rate)
+    if others:
+        raise ValueError("simulate takes one value for each rate, with a decimal point. A grid is for epimix study.")
+    timing: Options = {"until": until, "start": start, "min_cases": min_cases, "seed": seed}
+    people = _population(population, size, table)
+    outbreak = em.simulate(people, rates, index_cases=index_cases, index_ids=index_id or None, **timing, **assumptions)
+    frame = outbreak.to_frame()
+    write_csv(frame.astype({"case": int, "index_case": int}), out, overwrite)
+    show_facts(outbreak.describe())
+    say(
+        f"\nWrote {out}"
+        + (f". Read it with --until {until}{' --since ' + (start or '0') if rates.background else ''}" if until else "")
+    )
+
+
+@grouped(table=options.table_options, assumptions=options.assumption_options)
+def study(
+    population: People,
+    *,
+    out: Annotated[Path, Option(help="The study's folder. The same command resumes it.")],
+    rate: Annotated[
+        Texts, Option(help="As in lambda_H=0.3, or lambda_C=0.05,0.5 for a grid. Without any, drawn from the prior.")
+    ] = None,
+    view: Annotated[Texts, Option(help="complete, onsets, exact or pseudo; by default complete and exact.")] = None,
+    outbreaks: Annotated[int, Option(help="How many for each set of rates.")] = 100,
+    size: Size = None,
+    assumptions: Options,
+    prior: Prior = None,
+    min_cases: Annotated[int | None, Option(help="By default a tenth of the population.")] = None,
+    index_cases: int = 1,
+    resolution: Annotated[float | None, Option(help="Round the onsets down to this.")] = None,
+    table: Options,
+    draws: int = 500,
+    tune: int = 300,
+    chains: int = 2,
+    workers: Annotated[int | None, Option(help="Local processes; by default one a core.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    seed: Seed = None,
+) -> None:
+    """Simulate and fit many outbreaks, to learn what data like these can tell."""
+    import matplotlib
+
+    import epimix as em
+    from epimix.files import write_csv, writing
+
+    matplotlib.use("agg")
+    rates = _rates(rate) if rate else None
+    result = em.study(
+        _population(population, size, table),
+        rates or "prior",
+        views=view or ("complete", "exact"),
+        outbreaks=outbreaks,
+        min_cases=min_cases,
+        index_cases=index_cases,
+        resolution=resolution,
+        priors=options.priors_from(prior),
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        workers=workers,
+        client=scheduler,
+        out=out,
+        seed=seed,
+        **assumptions,
+    )
+    # These are views of the saved replicates, so writing them again loses nothing.
+    summary = result.summary
+    for name, frame in (("table", result.table), ("replicates", result.replicates), ("summary", summary.reset_index())):
+        write_csv(frame, out / f"{name}.csv", overwrite=True)
+    if result.table["parameter"].notna().any():
+        for name in ("bias", "width", "coverage", "ranks"):
+            with writing(out / f"{name}.png", overwrite=True) as partial:
+                (result.plot_ranks() if name == "ranks" else result.plot(name))[0].figure.savefig(partial, format="png")
+    show_facts(result.describe() | {f"scenario {i}": str(one) for i, one in enumerate(rates or ())})
+    shown = ["bias", "bias_se", "width", "coverage", "coverage_se", "correlation", *["rank_p"] * (rates is None)]
+    show_table(summary[shown][~summary.index.get_level_values("parameter").astype(str).str.match("p_H|pi_")])
+    say(f"\nWrote the tables and plots in {out}")

@@ -1,0 +1,87 @@
+"""Printing. Users' labels are always plain text, never markup or control codes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FLAGS = (
+    "census|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|no_group|missing|"
+    "dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|priors|closures"
+)
+_shown: set[str] = set()
+
+
+def plain(value: object) -> Text:
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", str(value)))
+
+
+def as_flags(message: str) -> str:
+    """A message's remedies, as they are typed on the command line."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), (match[2] or "").strip("'[]")
+        name = {"priors": "prior", "index-ids": "index-id", "closures": "closure"}.get(name, name)
+        return f"--{name} {'' if value == 'True' else value}".strip()
+
+    def columns(match: re.Match[str]) -> str:
+        pairs = re.findall(r"'(\w+)': (\[.*?\]|'.*?'|\.\.\.)", match[0])
+        names = ((role, "+".join(re.findall(r"'(.*?)'", value)) or "COLUMN") for role, value in pairs)
+        return " ".join(f"--column {role}={name}" for role, name in names)
+
+    message = re.sub(r"columns=\{.*?\}", columns, message).replace("columns=", "--column")
+    message = re.sub(
+        r"overwrite=True \((--overwrite)\)|for example [^()]*(?:\(mean[^()]*\) )?\((--.*)\)", r"\1\2", message
+    )
+    return re.sub(rf"(?<![\w-])({_FLAGS})=('[^']*'|\[0\]|True|[\d,]*\d)?", flag, message)
+
+
+def complain(heading: str, problem: object) -> None:
+    Console(stderr=True, soft_wrap=True).print(Text(f"{heading}: ", "bold"), plain(as_flags(str(problem))), sep="")
+
+
+def show_warning(message: object, *_: Any, **__: Any) -> None:
+    if str(message) not in _shown:
+        _shown.add(str(message))
+        complain("Warning", message)
+
+
+def say(text: object = "") -> None:
+    Console(soft_wrap=True).print(plain(text))
+
+
+def show_facts(facts: Mapping[str, str]) -> None:
+    width = max(map(len, facts))
+    for name, text in facts.items():
+        say(f"{name:<{width}}  {as_flags(text)}")
+
+
+def show_table(frame: pd.DataFrame, title: str | None = None) -> None:
+    table = Table(box=None, pad_edge=False)
+    for name in frame.index.names:
+        table.add_column(plain(name or ""), no_wrap=True)
+    for name in frame.columns:
+        table.add_column(plain(name), justify="right", no_wrap=True)
+    for index, row in zip(frame.index, frame.itertuples(index=False), strict=True):
+        cells = (_cell(value, str(name)) for name, value in zip(frame.columns, row, strict=True))
+        table.add_row(*map(plain, [*(index if isinstance(index, tuple) else [index]), *cells]))
+    say(f"\n{title}" if title else "")
+    Console(width=1000).print(table)  # never cut a number short to fit
+
+
+def _cell(value: object, column: str) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:
+        return "-"
+    if column.startswith("ess"):
+        return f"{value:.0f}"
+    return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.2g}"

@@ -1,0 +1,101 @@
+"""Which column plays which role."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+from epimix.errors import DataError, listed, unknown
+
+Columns = Mapping[str, str | Sequence[str] | None]
+
+_TIMES = ("{}", "{} date", "date {}", "date of {}", "{} day", "day of {}", "{} time", "time of {}", "t {}", "dt {}")
+_LABELS = ("{}", "{} id", "{} no", "{} nr", "{} number", "{} code", "{} name", "id {}")
+_FLAGS = ("{}", "is {}")
+_SPELLINGS = {
+    "id": (_LABELS, "id, person, individual, participant, subject, patient, resident"),
+    "household": (_LABELS, "household, hh, house, family"),
+    "group": (_LABELS, "group"),
+    "group_type": (("{}",), "group type, type of group, group kind"),
+    "infection": (_TIMES, "infection"),
+    "onset": (_TIMES, "onset, symptom onset, symptoms onset, onset of symptoms, illness onset"),
+    "removal": (_TIMES, "removal, removed, recovery, recovered"),
+    "case": (_FLAGS, "case, ill, sick, infected, case status"),
+    "index_case": (_FLAGS, "index case, index patient, primary case"),
+    "immune": (_FLAGS, "immune, prior immunity"),
+    "size": (("{}",), "size, household size"),
+    "cases": (("{}",), "cases, number of cases, n cases"),
+    "households": (("{}",), "households, number of households, n households"),
+}
+COUNTS = ("size", "cases", "households")
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", heading.casefold())
+
+
+_ROLE = {
+    _plain(form.format(word)): role
+    for role, (forms, words) in _SPELLINGS.items()
+    for word in words.split(", ")
+    for form in forms
+} | {"caseid": "id"}
+
+
+class Headers:
+    """Finds roles by the user's ``columns`` first, then by a role's own name, then by a common spelling."""
+
+    def __init__(self, columns: Columns | None) -> None:
+        self.given = {
+            role: [name] if isinstance(name, str) else list(name or ()) for role, name in (columns or {}).items()
+        }
+        for role, names in self.given.items():
+            if role not in _SPELLINGS:
+                error = unknown("role in columns=:", role, list(_SPELLINGS))
+                raise DataError(f"{error} The role comes first, as in columns={{'household': 'house'}}.")
+            if len(names) > 1 and role not in ("id", "household", "group"):
+                raise DataError(f"Only id, household and group can be keyed by several columns, not {role}.")
+
+    def score(self, row: list[str]) -> int:
+        """How many of a row's cells look like headings."""
+        named = {_plain(name) for names in self.given.values() for name in names}
+        return len({cell for cell in map(_plain, row) if cell in _ROLE or cell in named})
+
+    def find(self, headings: list[str], strict: bool = True) -> dict[str, list[str]]:
+        """Each role's columns. Unless ``strict``, a named column may be absent."""
+        found: dict[str, list[str]] = {}
+        problems = []
+        for role, names in self.given.items():
+            matches = [
+                [h for h in headings if h == name] or [h for h in headings if _plain(h) == _plain(name)]
+                for name in names
+            ]
+            if names and all(len(match) == 1 for match in matches):
+                found[role] = [match[0] for match in matches]
+            elif any(len(match) > 1 for match in matches):
+                problems.append(f"More than one column is called {listed(names)}. Rename one.")
+            elif names and strict:
+                problems.append(
+                    f"columns= names {listed(names)} for {role}, but the columns are {listed(headings, 40)}."
+                )
+        taken = {name for names in found.values() for name in names}
+        for role in _SPELLINGS:
+            if role in found or (role in self.given and (strict or not self.given[role])):
+                continue
+            likely = [h for h in headings if _ROLE.get(_plain(h)) == role and (h not in taken or h == role)]
+            likely = [h for h in likely if _plain(h) == _plain(role)] or likely
+            if len(likely) > 1:
+                problems.append(
+                    f"{listed(likely)} could each be the {role} column. Choose with columns={{{role!r}: ...}}."
+                )
+            elif likely:
+                found[role] = likely
+        if problems:
+            raise DataError(*problems)
+        return found
+
+
+def likely_groups(headings: Sequence[str]) -> list[str]:
+    """Columns that may well be groups. That is a modelling choice, so it is pointed out and not made."""
+    words = ("school", "class", "work", "village", "office", "ward", "nursery", "daycare", "group")
+    return [h for h in headings if _plain(h).startswith(words)]

@@ -1,0 +1,337 @@
+"""Reading a line list."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epimix.clock import Moment, to_time
+from epimix.data import KINDS, CompleteData, Data
+from epimix.errors import DataError, listed, unknown, warn
+from epimix.population import Population
+from epimix.reading.cells import Source, load_cells
+from epimix.reading.headers import COUNTS, Columns, Headers, likely_groups
+from epimix.reading.people import Sheet, expand_counts, join_census, people
+from epimix.reading.values import DATE_STYLES, Values
+
+EVENTS = CompleteData.events
+
+
+@dataclass
+class _Table:
+    """A file, with its labels read."""
+
+    sheet: Sheet
+    values: Values
+    people: pd.DataFrame
+    notes: dict[str, str]
+
+
+def _open(source: Source, headers: Headers, strict: bool, options: dict[str, Any]) -> _Table:
+    if options["dates"] not in (None, *DATE_STYLES):
+        raise unknown("style of dates", options["dates"], DATE_STYLES)
+    if options["decimal"] not in (None, ".", ","):
+        raise unknown("decimal mark", options["decimal"], [".", ","])
+    cells = load_cells(source, headers.score, options["encoding"], options["sheet"])
+    sheet = Sheet(cells.table, headers.find(list(cells.table.columns), strict))
+    if not sheet.is_counts:
+        sheet.roles = {role: names for role, names in sheet.roles.items() if role not in COUNTS}
+    values = Values(options["missing"], options["dates"], options["decimal"] or cells.decimal)
+    return _Table(sheet, values, people(sheet, values, options["no_group"]), cells.notes)
+
+
+def _require_household(table: _Table) -> None:
+    if "household" not in table.sheet.roles:
+        raise DataError(
+            f"No column says which household each person is in. The columns are {listed(table.sheet.table, 40)}. "
+            "Name it with columns={'household': ...}, or give a census=.",
+            *table.values.problems,
+        )
+
+
+def read_population(
+    source: Source,
+    *,
+    columns: Columns | None = None,
+    no_group: Iterable[str] = (),
+    missing: Iterable[object] = (),
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Population:
+    """Read a list of residents, ignoring any outcomes. The arguments are those of `read`."""
+    options = {"no_group": no_group, "missing": missing, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    table = _open(source, Headers(columns), True, options | {"dates": None})
+    if table.sheet.is_counts:
+        return Population.from_frame(expand_counts(table.sheet, table.people, table.values)[0])
+    _require_household(table)
+    if table.values.problems:
+        raise DataError(*table.values.problems)
+    return Population.from_frame(table.people)
+
+
+def read(
+    source: Source,
+    *,
+    columns: Columns | None = None,
+    census: Source | None = None,
+    kind: str | None = None,
+    index_ids: Iterable[object] | None = None,
+    until: Moment | None = None,
+    since: Moment | None = None,
+    resolution: float | None = None,
+    infectious_before: float = 0.0,
+    infectious_after: float = 0.0,
+    fill_removal: bool = False,
+    no_group: Iterable[str] = (),
+    missing: Iterable[object] = (),
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Data:
+    """Read a line list, with one row a person, or a table of household counts.
+
+    Parameters
+    ----------
+    source
+        A CSV, TSV or Excel file, or a DataFrame.
+    columns
+        The column for each role that is not found by its name, as in ``{"household": "house"}``. ``id``,
+        ``household`` and ``group`` may be keyed by a list of columns. None ignores a column.
+    census
+        A list of everyone, when ``source`` lists only the cases. They are joined by id.
+    kind
+        ``"complete"``, ``"onsets"`` or ``"final_size"``; by default the richest that the columns allow.
+    index_ids
+        The index cases, in place of the ``index_case`` column. With neither, timed data take the earliest cases.
+    until
+        When observation ended; an empty time had not happened by then. With rounded times, the last day observed.
+    since
+        When a background hazard of infection from outside starts. Giving it adds that hazard, and needs ``until``.
+    resolution
+        Times are rounded down to this. It is one day for dates; numbers are exact unless it is given.
+    infectious_before, infectious_after
+        Infectiousness starts this long before ``onset``, and ends this long after ``removal``.
+    fill_removal
+        Take a case's empty ``removal`` from the infectious period. That is always done if there is no such column.
+    no_group
+        Labels that mean no group, such as ``"preschool"``.
+    missing
+        Codes that mean blank, such as ``-99``. A 0 here applies to times only.
+    dates
+        ``"day-first"``, ``"month-first"``, ``"excel"`` (serial dates) or ``"numbers"``, where the file is ambiguous.
+    decimal, encoding, sheet
+        The decimal mark, the text encoding and the worksheet, where the file is ambiguous.
+
+    Returns
+    -------
+    CompleteData, OnsetData or FinalSizeData
+        Its ``source`` says which columns were used.
+
+    Raises
+    ------
+    DataError
+        With every problem that was found, by row.
+    """
+    if kind not in (None, *KINDS):
+        raise unknown("kind of data", kind, list(KINDS))
+    headers = Headers(columns)
+    options = {"no_group": no_group, "missing": missing, "dates": dates, "decimal": decimal, "encoding": encoding}
+    table = _open(source, headers, census is None, options | {"sheet": sheet})
+    clock: dict[str, Any] = {}
+    if table.sheet.is_counts and census is None:
+        frame, outcomes = expand_counts(table.sheet, table.people, table.values)
+        rows = pd.Series(np.nan, frame.index)
+    else:
+        if census is None:
+            _require_household(table)
+        frame, (outcomes, clock) = table.people, _outcomes(table, kind, census is not None)
+        rows = outcomes.pop("row")
+        if census is not None:
+            frame, outcomes = _with_census(table, outcomes.assign(row=rows), census, headers, options)
+            rows = outcomes.pop("row")
+    if "id" not in frame:
+        frame = frame.assign(id=np.arange(1, len(frame) + 1))
+
+    timing = {"until": until, "since": since, "resolution": resolution, "fill_removal": fill_removal}
+    timing |= {"infectious_before": infectious_before, "infectious_after": infectious_after}
+    notes = table.notes | {"columns": _mapping(table.sheet)}
+    if "group" not in frame and (maybe := likely_groups(list(table.sheet.table))):
+        notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}}"
+    problems = list(table.values.problems)
+    try:
+        data = _build(frame, outcomes, kind, index_ids, clock, timing, notes, skip=bool(problems))
+    except DataError as error:
+        problems += (_with_rows(problem, frame["id"], rows) for problem in error.problems)
+    if problems:
+        raise DataError(*problems)
+    if data.case.all():
+        warn(
+            "Everyone in the file is a case. If people who stayed well are missing, every rate will be far too high: "
+            "add them, or give a census=."
+        )
+    return data
+
+
+def _with_census(
+    table: _Table, outcomes: pd.DataFrame, census: Source, headers: Headers, options: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    everyone = _open(census, headers, False, options | {"sheet": None})
+    _require_household(everyone)
+    if absent := [
+        role
+        for role, names in headers.given.items()
+        if names
+        and not any(
+            len(t.sheet.roles.get(role, ())) == len(names) and headers.score(t.sheet.roles[role])
+            for t in (table, everyone)
+        )
+    ]:
+        raise DataError(f"columns= names a column for {listed(absent)} that is in neither file.")
+    if problems := table.values.problems + [f"In the census: {problem}" for problem in everyone.values.problems]:
+        raise DataError(*problems)
+    table.notes["census columns"] = _mapping(everyone.sheet)
+    return join_census(everyone.people, table.people, outcomes)
+
+
+def _mapping(sheet: Sheet) -> str:
+    pairs = ((role, " + ".join(names)) for role, names in sheet.roles.items())
+    return ", ".join(role if name == role else f"{role} ← {name}" for role, name in pairs)
+
+
+def _outcomes(table: _Table, kind: str | None, only_cases: bool) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Flags (NaN for blank) and times, by row, and the clock that the times are on."""
+    sheet, values, roles = table.sheet, table.values, table.sheet.roles
+    if "case" in roles and not values.is_flags(column := sheet.column("case")) and _holds_times(column):
+        if "infection" in roles or ("onset" not in roles and kind != "final_size"):
+            raise DataError(
+                f"Column {column.name!r} holds times. If they are when people fell ill, give "
+                f"columns={{'onset': {column.name!r}}}. Infection times need an onset column beside them."
+            )
+        roles["infection"] = roles.pop("case")
+    if "removal" in roles and "yes" in {cell.casefold() for cell in sheet.column("removal").unique()}:
+        del roles["removal"]  # such as recovered: yes or no
+    outcomes = pd.DataFrame({"row": sheet.table.index}, sheet.table.index)
+    for role in ("case", "index_case"):
+        if role in roles:
+            outcomes[role] = values.flags(sheet.column(role))
+    columns = {role: sheet.column(role) for role in EVENTS if role in roles}
+    if not (columns or "case" in roles or only_cases):
+        raise DataError(
+            f"No column says who was a case. The columns are {listed(sheet.table, 40)}. "
+            "Name one with columns={'case': ...} or columns={'onset': ...}.",
+            *values.problems,
+        )
+    timed = np.any([~values.blank(column) for column in columns.values()], axis=0) | np.zeros(len(outcomes), bool)
+    if "case" in roles:
+        flags, column = outcomes["case"], sheet.column("case")
+        values.complain(
+            column,
+            (flags == 0) & timed,
+            "not a case, but has a time. Correct one, or name a code for 'no time' in missing=.",
+        )
+        # Where nobody is marked "no", a blank means no. Among explicit answers it means unknown.
+        unanswered = flags.isna() & ~timed & ((flags == 0).any() | (column != "") | only_cases)
+        values.complain(column, unanswered, "it is not known whether this person was a case. Fill in yes or no.")
+    outcomes["case"] = 1.0 * (timed | (outcomes["case"] == 1 if "case" in roles else only_cases))
+    if not columns or kind == "final_size":
+        return outcomes, {}
+    times, origin, resolution = values.times(columns)
+    return outcomes.assign(**times), {"origin": origin, "resolution": resolution}
+
+
+def _holds_times(column: pd.Series) -> bool:
+    """More than a stray 2 among yes and no."""
+    return sum(bool(re.search(r"\d", cell)) and cell not in ("0", "1") for cell in column.unique()) > 1
+
+
+def _build(
+    frame: pd.DataFrame,
+    outcomes: pd.DataFrame,
+    kind: str | None,
+    index_ids: Iterable[object] | None,
+    clock: dict[str, Any],
+    timing: dict[str, Any],
+    notes: dict[str, str],
+    skip: bool,
+) -> Any:
+    problems = []
+    if "immune" in frame:
+        immune = frame["immune"].fillna(False).astype(bool)
+        if (both := immune & (outcomes["case"] == 1)).any():
+            problems.append(f"Person {listed(frame['id'][both])} is marked immune but is a case. Correct one.")
+        frame, outcomes = frame.assign(immune=immune & ~both), outcomes[~immune | both]
+    if skip:  # the labels or cells are known to be wrong, but the order of the times can still be checked
+        frame = pd.DataFrame({"id": frame["id"], "household": np.arange(len(frame))}).loc[outcomes.index]
+    richest = "final_size" if "onset" not in outcomes else "complete" if "infection" in outcomes else "onsets"
+    if (
+        kind is None
+        and richest == "complete"
+        and outcomes["infection"].isna().all()
+        and outcomes["onset"].notna().any()
+    ):
+        richest = "onsets"
+    if kind is None and richest == "final_size" and clock:
+        raise DataError(
+            "There are times but no onset column. Name it with columns={'onset': ...}, or give kind='final_size'."
+        )
+    kind = kind or richest
+    if list(KINDS).index(kind) < list(KINDS).index(richest):
+        raise DataError(
+            f"kind={kind!r} needs {'infection and ' * (kind == 'complete')}onset times, and none were found."
+        )
+    try:
+        population = Population.from_frame(frame)
+        case = (outcomes["case"] == 1).to_numpy()
+        index_case = (outcomes["index_case"] == 1).to_numpy() if "index_case" in outcomes else None
+        if index_ids is not None:
+            index_case = np.isin(np.arange(len(case)), population.locate(index_ids))
+        if kind == "final_size":
+            if given := [name for name, value in timing.items() if value not in (None, False)]:
+                raise DataError(f"{listed(given)} cannot be used with final-size data, which have no times.")
+            extra: dict[str, Any] = {"index_case": np.zeros(len(case), bool) if index_case is None else index_case}
+        else:
+            extra = _timed(outcomes, KINDS[kind].events, index_case, clock, timing, notes)  # type: ignore[attr-defined]
+        data = KINDS[kind](population=population, case=case, source=notes, **extra)
+    except DataError as error:
+        problems += [problem for problem in error.problems if not skip or " before " in problem]
+    if problems:
+        raise DataError(*problems)
+    return None if skip else data
+
+
+def _timed(
+    outcomes: pd.DataFrame,
+    events: tuple[str, ...],
+    index_case: np.ndarray | None,
+    clock: dict[str, Any],
+    timing: dict[str, Any],
+    notes: dict[str, str],
+) -> dict[str, Any]:
+    times = {name: outcomes[name].to_numpy() if name in outcomes else np.full(len(outcomes), np.nan) for name in events}
+    first = times[events[0]]
+    if index_case is None or (not index_case.any() and timing["since"] is None):
+        index_case = first == np.nanmin(first, initial=np.inf)
+    options = clock | {name: value for name, value in timing.items() if value is not None}
+    for name in ("until", "since"):
+        if name in options:
+            options[name] = to_time(options[name], clock["origin"], name)
+    options["fill_removal"] |= "removal" not in outcomes
+    seen = first[~np.isnan(first)]
+    if timing["resolution"] is None and not options["resolution"] and seen.size > 5 and (seen % 1 == 0).all():
+        notes["whole numbers"] = "the times are taken as exact; if they are days, give resolution=1"
+    return times | options | {"index_case": index_case}
+
+
+def _with_rows(problem: str, ids: pd.Series, rows: pd.Series) -> str:
+    """Add the row numbers of the people whom a message names."""
+    if not (named := re.match(r"Person (.*?) (?:and [\d,]+ more )?(?:has|is|was) ", re.sub(r" \(.*?\)", "", problem))):
+        return problem
+    found = rows[ids.astype(str).isin(named[1].split(", "))].dropna().astype(int)
+    return f"Row {listed(found)}: {problem}" if len(found) else problem

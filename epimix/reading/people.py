@@ -1,0 +1,143 @@
+"""From a table of text to one clean row a person: labels, a census joined on, or a table of counts expanded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from epimix.errors import DataError, listed
+from epimix.population import MAX_HOUSEHOLD, OUTCOME_COLUMNS, STRUCTURE_COLUMNS
+from epimix.reading.cells import MAX_ROWS
+from epimix.reading.headers import COUNTS
+from epimix.reading.values import BLANKS, Values
+
+LABELS = ("id", "household", "group", "group_type")
+
+
+@dataclass
+class Sheet:
+    """A table of text, and which of its columns play which roles."""
+
+    table: pd.DataFrame
+    roles: dict[str, list[str]]
+
+    def column(self, role: str) -> pd.Series:
+        return self.table[self.roles[role][0]]
+
+    @property
+    def is_counts(self) -> bool:
+        return all(role in self.roles for role in COUNTS) and "household" not in self.roles
+
+
+def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFrame:
+    """The labels, immunity and covariates, indexed by row number."""
+    frame = pd.DataFrame(index=sheet.table.index)
+    none = {str(label).casefold() for label in ([no_group] if isinstance(no_group, str) else no_group)}
+    for role in (role for role in LABELS if role in sheet.roles):
+        parts = []
+        for name in sheet.roles[role]:
+            column = sheet.table[name]
+            # Someone may be called Nan, or live in house 0. In a group, 0 is a label unless no_group says otherwise.
+            blank = (column == "").to_numpy() if role == "id" else values.blank(column, keep=["0", "0.0", "0,0"])
+            if role.startswith("group") and none:
+                blank = blank | column.str.casefold().isin(none).to_numpy()
+            parts.append(values.labels(column, blank, compare=role != "id"))
+            if role in ("id", "household"):
+                values.complain(
+                    column,
+                    blank,
+                    f"everyone needs a{'n' * (role == 'id')} {role}. Fill it in, or take out a row that is not a person.",
+                )
+        frame[role] = parts[0].str.cat(parts[1:], sep=" / ") if len(parts) > 1 else parts[0]
+        if len(parts) > 1 and role == "group":
+            some = pd.concat(parts, axis=1).notna().any(axis=1) & frame[role].isna()
+            named = sheet.table[sheet.roles[role]].map(str.casefold).isin(none).any(axis=1)
+            values.complain(
+                sheet.column(role),
+                some & ~named,
+                f"the group is keyed by {listed(sheet.roles[role])}, and only some are filled in.",
+            )
+    if "id" in frame:
+        repeated = frame["id"].duplicated(keep=False) & frame["id"].notna()
+        values.complain(
+            frame["id"].rename(listed(sheet.roles["id"])),
+            repeated,
+            "the id is repeated. Keep one row a person or, if ids repeat across households, key them by both: columns={'id': ['household', 'id']}.",
+        )
+    if "group" in frame:
+        unused = (
+            none
+            - BLANKS
+            - {
+                c.casefold()
+                for r in ("group", "group_type")
+                for n in sheet.roles.get(r, ())
+                for c in sheet.table[n].unique()
+            }
+        )
+        if unused:
+            values.problems.append(
+                f"no_group names {listed(unused)}, but the groups are {listed(frame['group'].dropna().unique())}."
+            )
+        if "group_type" in frame and none:
+            frame["group"] = frame["group"].mask(sheet.column("group_type").str.casefold().isin(none))
+    if "immune" in sheet.roles:
+        frame["immune"] = values.flags(sheet.column("immune")) == 1
+    used = {names[0] for role, names in sheet.roles.items() if len(names) == 1 and role not in COUNTS}
+    used -= {name for role in ("household", "group") for name in sheet.roles.get(role, ())}
+    for name in sheet.table.columns.drop_duplicates(keep=False):
+        if name not in used and name not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
+            frame[name] = values.covariate(sheet.table[name])
+    return frame
+
+
+def join_census(census: pd.DataFrame, cases: pd.DataFrame, outcomes: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Everyone in the census, and the outcomes of those in the list of cases."""
+    if "id" not in census or "id" not in cases:
+        raise DataError(
+            "To join a list of cases to a census, both need an id column. Name it with columns={'id': ...}."
+        )
+    place = pd.Index(census["id"]).get_indexer(cases["id"])
+    if (place < 0).any():
+        absent = [f"{name} (row {row})" for row, name in cases["id"][place < 0].items()]
+        raise DataError(
+            f"These cases' ids are not in the census: {listed(absent, 200)}. Correct them, or add them to it."
+        )
+    cases, outcomes = (table.set_axis(census.index[place]) for table in (cases, outcomes))
+    problems = []
+    for name in cases.columns.intersection([*LABELS[1:], "immune"]).intersection(census.columns):
+        if (differs := cases[name].notna() & (cases[name] != census[name].loc[cases.index])).any():
+            problems.append(f"Person {listed(cases['id'][differs])} has another {name} in the census. Correct one.")
+    if only := [name for name in LABELS[1:] if name in cases and name not in census]:
+        problems.append(f"Only the list of cases has {listed(only)}. The census needs it for everyone.")
+    if problems:
+        raise DataError(*problems)
+    return census.join(cases[cases.columns.difference(census.columns)]), outcomes.reindex(census.index)
+
+
+def expand_counts(sheet: Sheet, labels: pd.DataFrame, values: Values) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One row a person, and their outcomes, from numbers of households by size and cases."""
+    counts = {}
+    for role, low, high in (("size", 1, MAX_HOUSEHOLD), ("cases", 0, MAX_HOUSEHOLD), ("households", 0, MAX_ROWS)):
+        column = sheet.column(role)
+        number = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+        wrong = ~((low <= number) & (number <= high) & (np.floor(number) == number))
+        wrong |= column.str.fullmatch(r"\d+\.000").to_numpy(dtype=bool)
+        values.complain(column, wrong, f"expected a whole number from {low} to {high:,}, without separators.")
+        counts[role] = np.where(wrong, low, number).astype(int)
+    size, cases, households = counts.values()
+    if not values.problems:
+        values.complain(sheet.column("cases"), cases > size, "more cases than the household has people.")
+    if size @ households > MAX_ROWS:
+        values.problems.append(f"The counts add up to {size @ households:,} people, and the limit is {MAX_ROWS:,}.")
+    if values.problems:
+        raise DataError(*values.problems)
+    row = np.repeat(np.arange(len(size)), households)
+    household = np.repeat(np.arange(len(row)), size[row])
+    member = np.arange(len(household)) - (size[row].cumsum() - size[row])[household]
+    frame = labels.drop(columns=["id", *(sheet.roles[role][0] for role in COUNTS)], errors="ignore")
+    frame = frame.iloc[row[household]].reset_index(drop=True).assign(household=household + 1)
+    return frame, pd.DataFrame({"case": 1.0 * (member < cases[row][household])})

@@ -1,0 +1,1 @@
+"""Many outbreaks, simulated and fitted side by side."""

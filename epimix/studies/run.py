@@ -1,0 +1,198 @@
+"""Running a study, on this machine's cores or on a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import ExitStack
+from itertools import islice, product
+from numbers import Integral
+from typing import Any
+
+import cloudpickle
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from epimix.errors import unknown, warn
+from epimix.inference.parameters import Priors
+from epimix.inference.sampling import available_cores
+from epimix.population import Population
+from epimix.rates import Rates
+from epimix.studies.folder import Folder
+from epimix.studies.outcome import Study
+from epimix.studies.plan import VIEWS, Plan
+
+Task = tuple[int, int, str]
+ASSUMPTIONS = ("latent", "infectious", "susceptibility", "infectivity", "closures")
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def study(
+    population: Population,
+    rates: Rates | Sequence[Rates] | str,
+    *,
+    views: Sequence[str] = ("complete", "exact"),
+    outbreaks: int = 100,
+    min_cases: int | None = None,
+    index_cases: int = 1,
+    resolution: float | None = None,
+    priors: Priors = None,
+    draws: int = 500,
+    tune: int = 300,
+    chains: int = 2,
+    workers: int | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progressbar: bool | None = None,
+    seed: int | None = None,
+    **assumptions: Any,
+) -> Study:
+    """Simulate many outbreaks and fit each in several ways, to learn what data like these can tell.
+
+    Parameters
+    ----------
+    population
+        Where the outbreaks spread.
+    rates
+        The true `Rates`; a list of them, each a *scenario*; or ``"prior"``, for simulation-based calibration.
+    views
+        The kinds of data to compare: ``"complete"``, ``"onsets"``, and final sizes by ``"exact"`` or ``"pseudo"``.
+    outbreaks
+        How many in each scenario. Every view sees the same ones.
+    min_cases, index_cases
+        Smaller outbreaks are simulated again (by default, under a tenth of the population); and how each starts.
+    resolution
+        Round the onsets down to this.
+    priors, draws, tune, chains
+        As for `fit`.
+    workers, client
+        The number of local processes, by default one a core; or a Dask client or scheduler address.
+        The results are the same either way.
+    out
+        A folder in which replicates are saved as they finish. The same call resumes it, and may ask for more outbreaks.
+    progressbar, seed
+        As for `sample`.
+    **assumptions
+        ``latent`` and ``infectious`` (both 1 by default), ``susceptibility``, ``infectivity`` and ``closures``,
+        used both to simulate and to fit.
+    """
+    views = (views,) if isinstance(views, str) else tuple(dict.fromkeys(views))
+    for what, given, valid in (("view", views or [None], VIEWS), ("assumption", assumptions, ASSUMPTIONS)):
+        for name in given:
+            if name not in valid:
+                raise unknown(what, name, valid)
+    scenarios = None if rates == "prior" else [rates] if isinstance(rates, Rates) else list(rates)  # type: ignore[arg-type]
+    if scenarios is not None and not (scenarios and all(isinstance(one, Rates) for one in scenarios)):
+        raise TypeError(f"rates must be em.Rates, a list of them, or 'prior'; not {rates!r}.")
+    min_cases = max(len(population) // 10, index_cases + 1) if min_cases is None else min_cases
+    sampling, workers = (
+        {"draws": draws, "tune": tune, "chains": chains},
+        available_cores() if workers is None else workers,
+    )
+    counts = {"outbreaks": outbreaks, "workers": workers, "min_cases": min_cases, "index_cases": index_cases}
+    for name, count in (counts | sampling).items():
+        most = len(population) if name.endswith("_cases") else None
+        if not isinstance(count, Integral) or not 1 <= count <= (most or count):
+            raise ValueError(
+                f"{name} must be a whole number from 1{f' to {most:,}' if most else ' up'}, not {count!r}."
+            )
+    folder = None if out is None else Folder(out)
+    if seed is None:
+        seed = (folder and folder.settings() or {"seed": secrets.randbits(32)})["seed"]
+    assumptions = {"latent": 1.0, "infectious": 1.0} | {name: v for name, v in assumptions.items() if v is not None}
+    plan = Plan(
+        population,
+        scenarios,
+        views,
+        int(seed),
+        int(min_cases),
+        int(index_cases),
+        resolution,
+        priors,
+        assumptions,
+        sampling,
+    )
+    plan.check()
+    settings, done = plan.describe(), []
+    if folder is not None:
+        folder.claim(settings)
+        done = [replicate for replicate in folder.replicates() if replicate["outbreak"] < outbreaks]
+    finished = {(r["scenario"], r["outbreak"], r["view"]) for r in done}
+    every = product(range(outbreaks), range(len(scenarios or [None])), views)
+    tasks = [(scenario, number, view) for number, scenario, view in every if (scenario, number, view) not in finished]
+
+    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progressbar is None else progressbar
+    console = Console(stderr=True)
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not shown) as bar:
+        line = bar.add_task("Fitting", total=len(done) + len(tasks), completed=len(done))
+        for replicate in _on_cluster(plan, tasks, client) if client is not None else _locally(plan, tasks, workers):
+            if folder is not None:
+                folder.add(replicate)
+            done.append(replicate)
+            bar.advance(line)
+    result = Study._of(done, settings)
+    if len(trouble := result.replicates[result.replicates["status"] != "ok"]):
+        counted = ", ".join(f"{count} {status}" for status, count in trouble["status"].value_counts().items())
+        warn(f"Of {len(done):,} fits: {counted}. The first: {trouble['message'].iloc[0]}. See .replicates.")
+    return result
+
+
+def _replicate(plan: Plan, task: Task) -> dict[str, Any]:
+    return plan.run(*task)
+
+
+def _locally(plan: Plan, tasks: list[Task], workers: int) -> Iterator[dict[str, Any]]:
+    if workers == 1 or len(tasks) < 2:
+        yield from (plan.run(*task) for task in tasks)
+        return
+    import loky  # unlike the standard library's pool, it needs no guard in the user's script
+
+    pool, waiting, running = (
+        loky.ProcessPoolExecutor(workers, env=_ONE_THREAD, initializer=_watch_parent, initargs=(os.getpid(),)),
+        iter(tasks),
+        set[Any](),
+    )
+    try:
+        while running := running | {
+            pool.submit(_replicate, plan, t) for t in islice(waiting, 2 * workers - len(running))
+        }:
+            finished, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in finished)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _watch_parent(parent: int) -> None:
+    """End this worker if the study is killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cluster(plan: Plan, tasks: list[Task], client: Any) -> Iterator[dict[str, Any]]:
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError("A cluster needs Dask: install epimix with its 'dask' extra.") from None
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(distributed.Client(client, set_as_default=False))
+        # As a task, unlike scattered data, the plan is made again if the worker that holds it dies.
+        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan))
+        waiting, running = iter(tasks), distributed.as_completed(loop=client.loop)
+        while True:
+            room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
+            running.update([client.submit(_replicate, shared, t, pure=False) for t in islice(waiting, max(room, 0))])
+            if running.is_empty():
+                return
+            yield next(running).result()
