@@ -5,15 +5,17 @@ Importing this module imports nothing heavy: each function imports what it needs
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 PYMC_6 = int(version("pymc").partition(".")[0]) >= 6
 NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of numba.njit
 Result = Any  # what pm.sample returns: an xarray.DataTree, or an arviz.InferenceData before PyMC 6
+
+# ArviZ 0.23 says this on import, once a day, and there is nothing that users need do about it.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
 
 
 def make_result(groups: Mapping[str, Any]) -> Result:
@@ -52,6 +54,7 @@ def differentiable(op_type: Any) -> Any:
 
 def call_random(op: Any, *parameters: Any) -> Any:
     """Apply a RandomVariable, with a generator of its own."""
+    import numpy as np
     import pytensor
 
     return op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs[1]

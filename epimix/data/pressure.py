@@ -7,6 +7,7 @@ community. Each level is sorted once, so any number of readings costs O(log N) e
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from epimix.closures import Calendar
 from epimix.data.timed import TimedData
 from epimix.periods import Period, is_fixed
 
+Lift = Callable[[str, np.ndarray], Any]
 QUARTERS = (np.arange(4) + 0.5) / 4
 # Powers of two add up exactly, so pressure returns to exactly zero.
 _SHARES = np.concatenate([np.full(15, 1 / 16), 0.5 ** np.arange(5, 15), [0.5**14]])
@@ -72,11 +74,11 @@ class Readings:
     first: np.ndarray  # ... the step from which to integrate ...
     since: np.ndarray  # ... and the time on the state's clock since the last step
 
-    def value(self, infectivity: Any = None, xp: Any = np) -> Any:
-        jump = self.jump if infectivity is None else infectivity[self.source] * self.jump
-        level = xp.cumsum(jump) * self.busy
-        area = xp.concatenate([np.zeros(1), xp.cumsum(level[:-1] * self.gap)])
-        return area[self.last] - area[self.first] + level[self.last] * self.since
+    def value(self, infectivity: Any, xp: Any, lift: Lift, name: str) -> Any:
+        r = Readings(**{key: lift(f"{name}.{key}", array) for key, array in vars(self).items()})
+        level = xp.cumsum(r.jump if infectivity is None else infectivity[r.source] * r.jump) * r.busy
+        area = xp.concatenate([np.zeros(1), xp.cumsum(level[:-1] * r.gap)])
+        return area[r.last] - area[r.first] + level[r.last] * r.since
 
 
 class _Level:
@@ -129,14 +131,15 @@ class Table:
     parts: list[tuple[Readings, Readings | None, np.ndarray]]
     background: np.ndarray
 
-    def value(self, infectivity: Any = None, xp: Any = np) -> Any:
+    def value(self, infectivity: Any = None, xp: Any = np, lift: Lift = lambda _, a: a, name: str = "") -> Any:
+        """For tensors, ``lift`` makes one from a name and an array."""
         columns = []
-        for everyone, own, weights in self.parts:
-            pressure = everyone.value(infectivity, xp)
+        for k, (everyone, own, weights) in enumerate(self.parts):
+            pressure = everyone.value(infectivity, xp, lift, f"{name}.{k}")
             if own is not None:
-                pressure = pressure - own.value(infectivity, xp)
-            columns.append(pressure[:, None] * weights)
-        return xp.concatenate([*columns, self.background], axis=1)
+                pressure = pressure - own.value(infectivity, xp, lift, f"{name}.{k}.own")
+            columns.append(pressure[:, None] * lift(f"{name}.{k}.weights", weights))
+        return xp.concatenate([*columns, lift(f"{name}.background", self.background)], axis=1)
 
 
 class Pressure:
@@ -185,9 +188,9 @@ class Pressure:
         parts = []
         for everyone, own, clock, routes in self._parts:
             if routes[0] == 0:
-                weights = np.ones((1, 1))
+                weights = np.array(1.0)
             elif routes[0] > len(population.group_types):
-                weights = np.full((1, 1), 1 / len(population))
+                weights = np.array(1 / len(population))
             else:
                 size = population.group_sizes[population.group[people]]
                 weights = (population.group_type[people, None] == routes - 1) / size[:, None]

@@ -1,7 +1,7 @@
-"""The Numba kernel of exact final-size inference.
+"""The latent state of exact final-size inference, and the moves that keep the rates as they are.
 
-The latent state is each case's incoming Poisson contacts from cases, labelled by level, such that every case can be
-reached from an index case. Given the contacts, the rates' likelihood is Π λ^count · exp(-λ · exposure).
+The state is each case's incoming Poisson contacts from cases, labelled by level, such that every case can be
+reached from an index case. Given contacts, the rates' likelihood is Π λ^count · exp(-λ · exposure).
 A contact is stored as ``4 * source + level``. Cases are numbered 0 to n - 1, and row n of the contacts is spare.
 """
 
@@ -22,22 +22,10 @@ class Structure(NamedTuple):
     share: np.ndarray  # each unit's 1, 1 / n_j or 1 / N
     profile: np.ndarray  # each case's susceptibility profile
     covariates: np.ndarray  # [profile, term]
-    people: np.ndarray  # rows of (unit, profile, number of people, cases or not)
+    people: np.ndarray  # rows of (unit, profile, number of people, number of non-cases)
     mean: float
     shape: float  # of the gamma infectious period; 0 for a fixed one
     find_index: bool
-
-
-class Target(NamedTuple):
-    """The free parameters. Log priors are tabulated on an even grid of `ridge.unsquash` coordinates."""
-
-    index: np.ndarray  # each slot's parameter, or -1
-    first_slot: np.ndarray  # each parameter's
-    lower: np.ndarray
-    width: np.ndarray
-    grid: np.ndarray  # [parameter, (start, step)]
-    table: np.ndarray
-    ridge: np.ndarray  # the direction of a slide, by slot; zeros if there is none
 
 
 class State(NamedTuple):
@@ -46,28 +34,13 @@ class State(NamedTuple):
     root: np.ndarray  # whether each case is an index case
     count: np.ndarray
     parent: np.ndarray  # a spanning tree of the contacts; -1 at the roots
-    depth: np.ndarray
-    stride: np.ndarray  # one number: the typical length of a slide
-
-
-@lean
-def log_prior(target: Target, k: int, value: float) -> float:
-    above, table = value - target.lower[k], target.table[k]
-    if not 0 < above < target.width[k]:
-        return -np.inf
-    place = (np.log(above) - np.log1p(-above / target.width[k]) - target.grid[k, 0]) / target.grid[k, 1]
-    if not 1 <= place <= len(table) - 2:
-        return -np.inf
-    i = round(place)
-    before, at, after, t = table[i - 1], table[i], table[i + 1], place - i
-    if not np.isfinite(before + at + after):
-        return -np.inf
-    return at + t * (after - before) / 2 + t * t * (after - 2 * at + before) / 2
+    rank: np.ndarray  # the order in which the breadth-first search met the cases
+    stride: np.ndarray  # the typical length of each parameter's stretch and, last, of a slide
 
 
 @jit
-def _pressures(s: Structure, duration: np.ndarray, routes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Running totals of the members' periods, the pressure on each case by level, and exposure by route and profile."""
+def pressures(s: Structure, duration: np.ndarray, routes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Running totals of the periods, the pressure on cases by level, and that on non-cases by route and profile."""
     totals = np.zeros(len(s.members) + 1)
     for k, member in enumerate(s.members):
         totals[k + 1] = totals[k] + duration[member]
@@ -76,9 +49,8 @@ def _pressures(s: Structure, duration: np.ndarray, routes: int) -> tuple[np.ndar
         of_unit[u] = (totals[s.first[u + 1]] - totals[s.first[u]]) * s.share[u]
     pressure, exposure = np.zeros((len(duration), 3)), np.zeros((routes, len(s.covariates)))
     for row in s.people:
-        exposure[s.route[row[0]], row[1]] += row[2] * of_unit[row[0]]
+        exposure[s.route[row[0]], row[1]] += row[3] * of_unit[row[0]]
     for i in range(len(duration)):
-        exposure[0, s.profile[i]] = max(exposure[0, s.profile[i]] - duration[i], 0.0)
         for k in range(s.first[s.unit[i, 0]], s.first[s.unit[i, 0] + 1]):
             pressure[i, 0] += duration[s.members[k]] * (s.members[k] != i)
         for level in (1, 2):
@@ -87,7 +59,7 @@ def _pressures(s: Structure, duration: np.ndarray, routes: int) -> tuple[np.ndar
 
 
 @jit
-def _susceptibility(s: Structure, x: np.ndarray) -> np.ndarray:
+def susceptibilities(s: Structure, x: np.ndarray) -> np.ndarray:
     profiles, terms = s.covariates.shape
     susceptibility = np.ones(profiles)
     for profile in range(profiles):
@@ -97,15 +69,7 @@ def _susceptibility(s: Structure, x: np.ndarray) -> np.ndarray:
 
 
 @lean
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@lean
-def _source(
+def draw_source(
     rng: np.random.Generator, members: np.ndarray, low: int, high: int, totals: np.ndarray, even: bool, never: int
 ) -> int:
     """A member of a unit other than ``never``, in proportion to their infectious period."""
@@ -129,7 +93,7 @@ def _source(
 
 
 @jit
-def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.ndarray, depth: np.ndarray) -> bool:
+def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.ndarray, rank: np.ndarray) -> bool:
     """Grow a tree breadth first from the roots. If it reaches every case, keep it."""
     n = len(count)
     head, following = np.full(n, -1, np.int32), np.empty((count.sum(), 2), np.int32)
@@ -139,7 +103,7 @@ def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.n
             source = contacts[i, k] >> 2
             following[edge, 0], following[edge, 1], head[source] = i, head[source], edge
             edge += 1
-    queue, new_parent, new_depth, size = np.empty(n, np.int32), np.full(n, -2, np.int32), np.zeros(n, np.int32), 0
+    queue, new_parent, size = np.empty(n, np.int32), np.full(n, -2, np.int32), 0
     for i in range(n):
         if root[i]:
             queue[size], new_parent[i], size = i, -1, size + 1
@@ -150,11 +114,11 @@ def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.n
         while edge >= 0:
             i = following[edge, 0]
             if new_parent[i] == -2:
-                queue[size], new_parent[i], new_depth[i] = i, queue[position], new_depth[queue[position]] + 1
+                queue[size], new_parent[i] = i, queue[position]
                 size += 1
             edge = following[edge, 1]
     for i in range(n):
-        parent[i], depth[i] = new_parent[i], new_depth[i]
+        parent[i], rank[queue[i]] = new_parent[i], i
     return True
 
 
@@ -190,7 +154,7 @@ def _reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: i
 
 
 @jit
-def _numbers(rng: np.random.Generator, root: np.ndarray, means: np.ndarray) -> np.ndarray:
+def draw_numbers(rng: np.random.Generator, root: np.ndarray, means: np.ndarray) -> np.ndarray:
     """How many contacts each case gets: Poisson, and at least one unless it is an index case."""
     numbers = np.empty(len(root), np.int32)
     for i in range(len(root)):
@@ -207,7 +171,7 @@ def _numbers(rng: np.random.Generator, root: np.ndarray, means: np.ndarray) -> n
 
 
 @lean
-def _redraw(
+def redraw(
     rng: np.random.Generator,
     s: Structure,
     state: State,
@@ -218,7 +182,7 @@ def _redraw(
     work: np.ndarray,
 ) -> None:
     """Give each case that many new contacts, and keep them if the case stays reachable."""
-    count, parent, depth, spare = state.count, state.parent, state.depth, len(numbers)
+    count, parent, rank, spare = state.count, state.parent, state.rank, len(numbers)
     for i in range(len(count)):
         home, near = means[i, 0], means[i, 0] + means[i, 1]
         before, best = count[i], -1
@@ -229,9 +193,9 @@ def _redraw(
             u = rng.random() * (near + means[i, 2])
             level = (u >= home) + (u >= near)
             low, high = s.first[s.unit[i, level]], s.first[s.unit[i, level] + 1]
-            source = _source(rng, s.members, low, high, totals, s.shape == 0, -1 if level else i)
+            source = draw_source(rng, s.members, low, high, totals, s.shape == 0, -1 if level else i)
             contacts[i, k] = 4 * source + level
-            if best < 0 or depth[source] < depth[best]:
+            if best < 0 or rank[source] < rank[best]:
                 best = source
         if state.root[i]:
             continue
@@ -244,14 +208,14 @@ def _redraw(
 
 
 @lean
-def _copy(source: np.ndarray, destination: np.ndarray, count: np.ndarray) -> None:
+def copy_contacts(source: np.ndarray, destination: np.ndarray, count: np.ndarray) -> None:
     for i in range(len(count)):
         for k in range(count[i]):
             destination[i, k] = source[i, k]
 
 
 @jit
-def _move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> None:
+def move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> None:
     """Given the contacts, the index case is equally likely to be anyone from whom the present one can be reached."""
     queue, seen, size = np.empty(len(state.root), np.int32), state.root.copy(), 1
     queue[0] = state.root.argmax()
@@ -267,8 +231,8 @@ def _move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> 
 
 
 @jit
-def _redraw_durations(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray) -> None:
-    susceptibility, made = _susceptibility(s, state.x), np.zeros(len(state.count))
+def redraw_durations(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray) -> None:
+    susceptibility, made = susceptibilities(s, state.x), np.zeros(len(state.count))
     rate = np.zeros(len(s.route))
     for row in s.people:
         rate[row[0]] += row[2] * susceptibility[row[1]] * s.share[row[0]] * state.x[s.route[row[0]]]
@@ -282,128 +246,85 @@ def _redraw_durations(rng: np.random.Generator, s: Structure, state: State, cont
         state.duration[i] = max(rng.gamma(s.shape + made[i], 1 / (s.shape / s.mean + total)), 1e-9 * s.mean)
 
 
-@lean
-def _rescale(
-    rng: np.random.Generator, target: Target, k: int, value: float, count: float, load: np.ndarray, power: np.ndarray
-) -> float:
-    """Multiply ``value`` by a factor f, by a slice step on log f. Its likelihood is f^count · exp(-Σ load · f^power)."""
-
-    def height(u: float) -> float:
-        total = (count + 1) * u + log_prior(target, k, value * np.exp(u))
-        for j in range(len(load)):
-            total -= load[j] * np.exp(power[j] * u)
-        return total
-
-    if len(load) == 1 and count > 30 and rng.random() < 0.9:
-        # Jumping to the far side of the mode, which the counts alone decide, halves the autocorrelation.
-        mode, h = np.log(count / load[0]), count**-0.5
-        for _ in range(2):
-            before, at, after = height(mode - h), height(mode), height(mode + h)
-            mode -= h * (after - before) / (after - 2 * at + before) / 2
-        if np.isfinite(mode):
-            return value * np.exp(2 * mode) if height(2 * mode) > height(0.0) - rng.exponential() else value
-    level, width = height(0.0) - rng.exponential(), np.sqrt(len(power) / _dot(power, power))
-    low = -width * rng.random()
-    high = low + width
-    while height(low) > level:
-        low -= width
-    while height(high) > level:
-        high += width
-    while high - low > 1e-14:
-        u = low + (high - low) * rng.random()
-        if height(u) > level:
-            return value * np.exp(u)
-        low, high = (u, high) if u < 0 else (low, u)
-    return value
-
-
 @jit
-def _update(
-    rng: np.random.Generator, s: Structure, target: Target, state: State, contacts: np.ndarray, exposure: np.ndarray
-) -> None:
-    """Update each parameter given the numbers of contacts."""
-    x, routes = state.x, len(exposure)
-    by_route, by_profile = np.zeros(routes), np.zeros(len(s.covariates))
-    for i in range(len(state.count)):
-        by_profile[s.profile[i]] += state.count[i]
-        for k in range(state.count[i]):
-            by_route[s.route[s.unit[i, contacts[i, k] & 3]]] += 1
-    for _ in range(1 if len(x) == routes else 4):  # ratios and rates are correlated, and these steps are cheap
-        for k in range(len(target.lower)):
-            first, susceptibility = target.first_slot[k], _susceptibility(s, x)
-            size = 1 if first < routes else len(susceptibility)
-            count, load, power = 0.0, np.zeros(size), np.ones(size)
-            for slot in range(routes):
-                if target.index[slot] == k:
-                    count += by_route[slot]
-                    load[0] += x[slot] * _dot(exposure[slot], susceptibility)
-            for profile in range(0 if first < routes else size):
-                power[profile] = s.covariates[profile, first - routes]
-                count += by_profile[profile] * power[profile]
-                for slot in range(routes):
-                    load[profile] += x[slot] * exposure[slot, profile] * susceptibility[profile]
-            value = _rescale(rng, target, k, x[first], count, load, power)
-            for slot in range(len(x)):
-                if target.index[slot] == k:
-                    x[slot] = value
-
-
-@jit
-def _means(s: Structure, x: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-    means, susceptibility, route, unit = np.empty_like(pressure), _susceptibility(s, x), s.route, s.unit
+def mean_contacts(s: Structure, x: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    means, susceptibility, route, unit = np.empty_like(pressure), susceptibilities(s, x), s.route, s.unit
     for i in range(len(means)):
         for level in range(3):
             means[i, level] = x[route[unit[i, level]]] * pressure[i, level] * susceptibility[s.profile[i]]
     return means
 
 
-@jit
-def _slide(
+@lean
+def _follow(
     rng: np.random.Generator,
     s: Structure,
-    target: Target,
     state: State,
     contacts: np.ndarray,
     totals: np.ndarray,
-    pressure: np.ndarray,
-    exposure: np.ndarray,
-) -> bool:
-    """Move along the λ_G-λ_C ridge. Each case keeps its number of outside contacts; as few as possible change level."""
-    x, count, unit, first, members = state.x, state.count, s.unit, s.first, s.members
-    proposal = x + target.ridge * state.stride[0] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
-    ratio, susceptibility = 0.0, _susceptibility(s, x)
-    for k in range(len(target.lower)):
-        slot = target.first_slot[k]
-        ratio += log_prior(target, k, proposal[slot]) - log_prior(target, k, x[slot])
-    if not ratio > -np.inf:
-        return False
-    for slot in range(len(exposure)):
-        ratio -= (proposal[slot] - x[slot]) * _dot(exposure[slot], susceptibility)
-    old, new = _means(s, x, pressure), _means(s, proposal, pressure)
-    product = 1.0
-    for i in range(len(count)):
-        change = (new[i, 1] + new[i, 2]) / (old[i, 1] + old[i, 2])
+    old: np.ndarray,
+    new: np.ndarray,
+    keep_tree: bool,
+    start: int,
+) -> int:
+    """Thin the contacts, or add to them, so that their means go from ``old`` to ``new``.
+
+    With ``keep_tree``, only those from cases ranked after the parent. Returns the case to start again from, once
+    the array has been widened, or -1 when done.
+    """
+    count, rank, wait = state.count, state.rank, rng.exponential()
+    for i in range(start, len(count)):
+        held, kept = rank[state.parent[i]] if keep_tree and not state.root[i] else -1, 0
         for k in range(count[i]):
-            product *= change if contacts[i, k] & 3 else 1.0
-            if not 1e-100 < product < 1e100:
-                ratio, product = ratio + np.log(product), 1.0
-    if ratio + np.log(product) < -rng.exponential():
-        return False
-    before = contacts.copy()
-    for i in range(len(count)):
-        was, now = old[i, 2] / (old[i, 1] + old[i, 2]), new[i, 2] / (new[i, 1] + new[i, 2])
-        if now != was:
-            level, chance = (2, (now - was) / (1 - was)) if now > was else (1, (was - now) / was)
-            for k in range(count[i]):
-                if contacts[i, k] & 3 == 3 - level and rng.random() < chance:
-                    low, high = first[unit[i, level]], first[unit[i, level] + 1]
-                    contacts[i, k] = 4 * _source(rng, members, low, high, totals, s.shape == 0, -1) + level
-    if not span(contacts, count, state.root, state.parent, state.depth):
-        _copy(before, contacts, count)
-        return False
-    for slot in range(len(x)):
-        x[slot] = proposal[slot]
-    return True
+            level = contacts[i, k] & 3
+            safe = new[i, level] >= old[i, level] or rank[contacts[i, k] >> 2] <= held
+            if safe or rng.random() * old[i, level] < new[i, level]:
+                contacts[i, kept], kept = contacts[i, k], kept + 1
+        count[i] = kept
+        for level in range(3):
+            extra, old[i, level] = max(new[i, level] - old[i, level], 0.0), new[i, level]
+            while wait < extra:
+                extra, wait = extra - wait, rng.exponential()
+                low, high = s.first[s.unit[i, level]], s.first[s.unit[i, level] + 1]
+                source = draw_source(rng, s.members, low, high, totals, s.shape == 0, -1 if level else i)
+                if rank[source] > held:
+                    contacts[i, count[i]], count[i] = 4 * source + level, count[i] + 1
+                    if count[i] == contacts.shape[1]:
+                        old[i, level] -= extra
+                        for later in range(level + 1, 3):  # these have been thinned already
+                            old[i, later] = min(old[i, later], new[i, later])
+                        return i
+            wait -= extra
+    return -1
+
+
+@jit
+def widened(contacts: np.ndarray, count: np.ndarray, needed: int) -> np.ndarray:
+    """The contacts, with room for more than ``needed`` in a row."""
+    if needed < contacts.shape[1]:
+        return contacts
+    wider = np.empty((len(contacts), needed + 4 + needed // 4), np.int32)
+    copy_contacts(contacts, wider, count)
+    return wider
+
+
+@jit
+def adjusted(
+    rng: np.random.Generator,
+    s: Structure,
+    state: State,
+    contacts: np.ndarray,
+    totals: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    keep_tree: bool,
+) -> np.ndarray:
+    start = np.intp(0)
+    while start >= 0:
+        start = _follow(rng, s, state, contacts, totals, old, new, keep_tree, start)
+        if start >= 0:
+            contacts = widened(contacts, state.count, contacts.shape[1])
+    return contacts
 
 
 @jit
@@ -420,45 +341,5 @@ def seed_contacts(s: Structure, state: State) -> np.ndarray:
                     if not state.root[i] and not state.count[i]:
                         contacts[i, 0], state.count[i] = 4 * case + level, 1
                         queue.append(i)
-    span(contacts, state.count, state.root, state.parent, state.depth)
+    span(contacts, state.count, state.root, state.parent, state.rank)
     return contacts
-
-
-@jit
-def sweep(
-    rng: np.random.Generator,
-    s: Structure,
-    target: Target,
-    state: State,
-    contacts: np.ndarray,
-    sweeps: int,
-    tune: bool,
-    hold: bool,
-) -> tuple[np.ndarray, float]:
-    """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
-    routes, slides, accepted = len(state.x) - s.covariates.shape[1], 3 * target.ridge.any(), 0
-    totals, pressure, exposure = _pressures(s, state.duration, routes)
-    work = np.full((2, len(state.count)), -1, np.int32)
-    for _ in range(sweeps):
-        means = _means(s, state.x, pressure)
-        numbers = _numbers(rng, state.root, means)
-        if numbers.max() > contacts.shape[1]:
-            narrow, contacts = contacts, np.empty((len(contacts), numbers.max() + 4), np.int32)
-            _copy(narrow, contacts, state.count)
-        _redraw(rng, s, state, contacts, totals, means, numbers, work)
-        if s.find_index:
-            _move_root(rng, state, contacts)
-        if s.shape > 0:
-            _redraw_durations(rng, s, state, contacts)
-            totals, pressure, exposure = _pressures(s, state.duration, routes)
-        spanned = False
-        if not hold:
-            _update(rng, s, target, state, contacts, exposure)
-            for _ in range(slides):
-                moved = _slide(rng, s, target, state, contacts, totals, pressure, exposure)
-                accepted, spanned = accepted + moved, spanned or moved
-                if tune:
-                    state.stride[0] *= np.exp(0.05 * (moved - 0.35))
-        if not spanned:
-            span(contacts, state.count, state.root, state.parent, state.depth)
-    return contacts, accepted / max(slides * sweeps, 1)

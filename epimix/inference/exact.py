@@ -1,4 +1,4 @@
-"""A Markov chain on the exact final-size posterior: setting up the kernel in `contacts`."""
+"""A Markov chain on the exact final-size posterior: setting up the kernels in `contacts` and `sweep`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from epimix.inference import contacts
 from epimix.inference.layout import Layout, block_of
 from epimix.inference.ridge import squash
+from epimix.inference.sweep import Target, sweep
 from epimix.likelihoods.setting import Setting
 from epimix.periods import Gamma, is_fixed
 
@@ -34,7 +35,8 @@ def structure(setting: Setting) -> contacts.Structure:
     unit = units[data.case]
     order = np.argsort(unit.ravel(), kind="stable")[np.count_nonzero(unit < 0) :]
     profiles = profile.max() + 1
-    keys, counts = np.unique((units * profiles + profile[:, None])[units >= 0], return_counts=True)
+    keys, row = np.unique((units * profiles + profile[:, None])[units >= 0], return_inverse=True)
+    spared = np.broadcast_to(~data.case[:, None], units.shape)[units >= 0]
     return contacts.Structure(
         unit,
         np.append(0, np.bincount(unit[unit >= 0]).cumsum()),
@@ -43,7 +45,7 @@ def structure(setting: Setting) -> contacts.Structure:
         1 / np.concatenate([np.ones(homes), population.group_sizes, [len(population)]])[used],
         profile[data.case],
         np.ascontiguousarray(setting.susceptibility.matrix),
-        np.column_stack([*np.divmod(keys, profiles), counts]),
+        np.column_stack([*np.divmod(keys, profiles), np.bincount(row), np.bincount(row[spared], minlength=len(keys))]),
         float(period.mean),
         float(getattr(period, "shape", 0)),
         not data.index_case.any(),
@@ -59,13 +61,13 @@ def tabulate(parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return grid, values, np.array(parameters.log_densities(values.T))
 
 
-def target(parameters: Parameters, tilt: float = 0.0) -> contacts.Target:
+def target(parameters: Parameters, tilt: float = 0.0) -> Target:
     """The priors, times exp(-``tilt`` · λ_G) for each free group rate."""
     grid, values, table = tabulate(parameters)
     table -= tilt * values * np.array([[block_of(name) == "lambda_G"] for name in parameters.names])
     steps = np.column_stack([grid[:, 0], grid[:, 1] - grid[:, 0]])
     layout, lower, width = parameters.layout, parameters.lower.copy(), parameters.width.copy()
-    return contacts.Target(layout.index, layout.first_slot, lower, width, steps, table, _ridge(layout))
+    return Target(layout.index, layout.first_slot, lower, width, steps, table, _ridge(layout))
 
 
 def _ridge(layout: Layout) -> np.ndarray:
@@ -90,18 +92,18 @@ class Chain:
         if not root.any():
             root[rng.integers(n)] = True
         tree = (np.zeros(n, np.int32) for _ in range(3))
-        self.state = contacts.State(np.array(x), np.full(n, mean), root, *tree, np.array([0.1 / mean]))
+        self.state = contacts.State(
+            np.array(x), np.full(n, mean), root, *tree, np.append(np.full(len(x), 0.1), 0.1 / mean)
+        )
         self.contacts = contacts.seed_contacts(self.structure, self.state)
 
-    def advance(self, target: contacts.Target, sweeps: int, tune: bool = False, hold: bool = False) -> float:
+    def advance(self, target: Target, sweeps: int, tune: bool = False, hold: bool = False) -> float:
         """Returns the share of slides along the ridge that were accepted."""
-        self.contacts, accepted = contacts.sweep(
-            self.rng, self.structure, target, self.state, self.contacts, sweeps, tune, hold
-        )
+        self.contacts, accepted = sweep(self.rng, self.structure, target, self.state, self.contacts, sweeps, tune, hold)
         return accepted
 
     def hold_at(self, x: np.ndarray, sweeps: int) -> None:
         """Set the slots, and let the contacts settle."""
         self.state.x[:] = x
-        nothing = contacts.Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
+        nothing = Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
         self.advance(nothing, sweeps, hold=True)

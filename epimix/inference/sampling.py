@@ -20,7 +20,6 @@ from epimix.inference.nuts import sample_nuts
 from epimix.inference.record import make_result, provenance
 from epimix.inference.steps import ExactStep, PaperMetropolis, sample_steps
 
-SWEEPS = {"exact": 8, "metropolis": 20}  # between the draws that are kept
 SAMPLING = ("draws", "tune", "chains", "cores", "sampler", "target_accept", "progressbar", "seed")
 
 
@@ -94,9 +93,7 @@ def sample(
             )
         else:
             step = ExactStep if sampler == "exact" else PaperMetropolis
-            free, statistics = sample_steps(
-                step, model, built.law, seed, SWEEPS[sampler], progressbar=progressbar, **options
-            )
+            free, statistics = sample_steps(step, model, built.law, seed, progressbar=progressbar, **options)
         if free.shape[:2] != (chains, draws) or np.isnan(free).any():
             raise KeyboardInterrupt  # the samplers swallow it and return what they have
         settings = {"draws": int(draws), "tune": int(tune), "chains": int(chains), "target_accept": target_accept}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from arviz_stats.base import array_stats
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.step_methods.arraystep import metrop_select
 from pymc.step_methods.compound import BlockedStep
@@ -27,8 +28,8 @@ class _ChainStep(BlockedStep):
 
     stats_dtypes_shapes = {"acceptance_rate": (float, []), **({} if compat.PYMC_6 else {"tune": (bool, [])})}  # noqa: RUF012
 
-    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, **_: Any) -> None:
-        self.vars, self.layout, self.sweeps = vars, law.parameters.layout, sweeps
+    def __init__(self, vars: Any, law: ParameterLaw, **_: Any) -> None:
+        self.vars, self.layout = vars, law.parameters.layout
         self.rng, self._begun_with, self.tune = np.random.default_rng(), None, True
 
     def begin(self, free: np.ndarray) -> None:
@@ -50,28 +51,39 @@ class ExactStep(_ChainStep):
     """Sweeps over the latent contacts, which stay out of the trace."""
 
     name = "exact final size"
+    # Tuning sets the number of sweeps in a draw so that about one draw in four is effective.
+    FIRST_SWEEPS, SWEEP_LIMITS = 3, (2, 16)
 
-    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, **options: Any) -> None:
-        super().__init__(vars, law, sweeps)
+    def __init__(self, vars: Any, law: ParameterLaw, **options: Any) -> None:
+        super().__init__(vars, law)
         self.target = exact.target(law.parameters)
         self.begin(law.start)
         self.chain.advance(self.target, 0)  # compile once, before the workers start
 
     def begin(self, free: np.ndarray) -> None:
         self.chain = exact.Chain(self.layout.setting, self.layout.slots(free), self.rng)
+        self.sweeps, self.history = self.FIRST_SWEEPS, list[np.ndarray]()
 
     def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        if not self.tune and len(self.history) >= 50:
+            recent, self.history = np.array(self.history[len(self.history) // 4 :]), []
+            slowest = min(array_stats.ess(values[None], method="bulk") for values in recent.T)
+            self.sweeps = int(np.clip(np.ceil(self.sweeps * len(recent) / slowest / 4), *self.SWEEP_LIMITS))
         accepted = self.chain.advance(self.target, self.sweeps, self.tune)
-        return self.chain.state.x[self.layout.first_slot], accepted
+        free = self.chain.state.x[self.layout.first_slot]
+        if self.tune:
+            self.history.append(free)
+        return free, accepted
 
 
 class PaperMetropolis(_ChainStep):
     """Section 4.3: one parameter at a time, with U(0, 1) proposals for final sizes and a Gaussian walk otherwise."""
 
     name = "one-at-a-time Metropolis-Hastings"
+    sweeps = 20  # between the draws that are kept
 
-    def __init__(self, vars: Any, law: ParameterLaw, sweeps: int, of: pm.Model, **options: Any) -> None:
-        super().__init__(vars, law, sweeps)
+    def __init__(self, vars: Any, law: ParameterLaw, of: pm.Model, **options: Any) -> None:
+        super().__init__(vars, law)
         plain = remove_value_transforms(of)
         self.logp = pm.compile(plain.value_vars, plain.logp(), trust_input=True)
         uniform = self.layout.setting.data.kind == "final_size"
@@ -104,7 +116,7 @@ class PaperMetropolis(_ChainStep):
 
 
 def sample_steps(
-    step_type: type[_ChainStep], model: pm.Model, law: ParameterLaw, seed: int, sweeps: int, **options: Any
+    step_type: type[_ChainStep], model: pm.Model, law: ParameterLaw, seed: int, **options: Any
 ) -> tuple[np.ndarray, Any]:
     """The free parameters by chain and draw, and the sampler's statistics."""
     seeds = np.random.SeedSequence(seed).generate_state(options["chains"])
@@ -115,7 +127,7 @@ def sample_steps(
     with pm.Model(model=None) as bare, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
         pm.Flat("parameters", shape=law.shape)
-        step = step_type(bare.value_vars, law=law, sweeps=sweeps, of=model)
+        step = step_type(bare.value_vars, law=law, of=model)
         logger.setLevel(logging.ERROR)
         try:
             with pytensor.config.change_flags(mode=UNCOMPILED):

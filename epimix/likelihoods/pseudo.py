@@ -52,7 +52,7 @@ class PseudoLikelihood(Likelihood):
         rate = x[:1]
         if self.setting.susceptibility:
             susceptibility = self.susceptibility(x, b)
-            hazard, rate = hazard * susceptibility[self.profile], x[0] * susceptibility
+            hazard, rate = hazard * susceptibility[b.data("profile", self.profile)], x[0] * susceptibility
         chains = {name: b.data(name, array) for name, array in self.chains.items()}
         turns = log_turns(chains, rate, self.nodes, b.logsumexp, b.xp)
         steps = b.xp.concatenate([-hazard, log_infected(hazard, b.xp), turns])

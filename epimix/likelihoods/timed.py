@@ -40,17 +40,14 @@ class Readout:
         """Where there are several times, count from the first."""
         if self.times.shape[1] == 1:
             return pressure
-        pressure = pressure.reshape((*self.times.shape, -1))
-        return (pressure - pressure[:, :1]).reshape((self.times.size, -1))
+        channels = len(self.model.pressure.route)
+        pressure = pressure.reshape((-1, self.times.shape[1], channels))
+        return (pressure - pressure[:, 0, None, :]).reshape((-1, channels))
 
     def pressure(self, x: Any, b: Backend) -> Any:
         if self.table is None:
             return b.data(self.name, self.plain)
-        return self._from_first(self.table.value(self.model.infectivity(x, b), b.xp))
-
-    def susceptibility(self, x: Any, b: Backend) -> Any:
-        design = self.model.setting.susceptibility
-        return self.model.susceptibility(x, b)[design.profile[self.people]] if design else np.ones(1)
+        return self._from_first(self.table.value(self.model.infectivity(x, b), b.xp, b.data, self.name))
 
     def hazard(self, x: Any, b: Backend = NUMPY) -> Any:
         """The hazard or its integral: a vector for one time, a matrix for several."""
@@ -59,7 +56,9 @@ class Readout:
             hazard = hazard.reshape((-1, self.times.shape[1]))
         if not self.model.setting.susceptibility:
             return hazard
-        return hazard * (self.susceptibility(x, b)[:, None] if several else self.susceptibility(x, b))
+        profile = b.data(f"{self.name}.profile", self.model.setting.susceptibility.profile[self.people])
+        susceptibility = self.model.susceptibility(x, b)[profile]
+        return hazard * (susceptibility[:, None] if several else susceptibility)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,275 @@
+"""The moves of exact final-size inference that change the rates, and the sweep that joins all the moves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epimix.inference.contacts import (
+    State,
+    Structure,
+    adjusted,
+    copy_contacts,
+    draw_numbers,
+    draw_source,
+    mean_contacts,
+    move_root,
+    pressures,
+    redraw,
+    redraw_durations,
+    span,
+    susceptibilities,
+    widened,
+)
+from epimix.jit import jit, lean
+
+
+class Target(NamedTuple):
+    """The free parameters. Log priors are tabulated on an even grid of `ridge.unsquash` coordinates."""
+
+    index: np.ndarray  # each slot's parameter, or -1
+    first_slot: np.ndarray  # each parameter's
+    lower: np.ndarray
+    width: np.ndarray
+    grid: np.ndarray  # [parameter, (start, step)]
+    table: np.ndarray
+    ridge: np.ndarray  # the direction of a slide, by slot; zeros if there is none
+
+
+@lean
+def log_prior(target: Target, k: int, value: float) -> float:
+    above, table = value - target.lower[k], target.table[k]
+    if not 0 < above < target.width[k]:
+        return -np.inf
+    place = (np.log(above) - np.log1p(-above / target.width[k]) - target.grid[k, 0]) / target.grid[k, 1]
+    if not 1 <= place <= len(table) - 2:
+        return -np.inf
+    i = round(place)
+    before, at, after, t = table[i - 1], table[i], table[i + 1], place - i
+    if not np.isfinite(before + at + after):
+        return -np.inf
+    return at + t * (after - before) / 2 + t * t * (after - 2 * at + before) / 2
+
+
+@lean
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@lean
+def _rescale(
+    rng: np.random.Generator, target: Target, k: int, value: float, count: float, load: np.ndarray, power: np.ndarray
+) -> float:
+    """Multiply ``value`` by a factor f, by a slice step on log f. Its likelihood is f^count · exp(-Σ load · f^power)."""
+
+    def height(u: float) -> float:
+        total = (count + 1) * u + log_prior(target, k, value * np.exp(u))
+        for j in range(len(load)):
+            total -= load[j] * np.exp(power[j] * u)
+        return total
+
+    if len(load) == 1 and count > 30 and rng.random() < 0.9:
+        # Jumping to the far side of the mode, which the counts alone decide, halves the autocorrelation.
+        mode, h = np.log(count / load[0]), count**-0.5
+        for _ in range(2):
+            before, at, after = height(mode - h), height(mode), height(mode + h)
+            mode -= h * (after - before) / (after - 2 * at + before) / 2
+        if np.isfinite(mode):
+            return value * np.exp(2 * mode) if height(2 * mode) > height(0.0) - rng.exponential() else value
+    level, width = height(0.0) - rng.exponential(), np.sqrt(len(power) / _dot(power, power))
+    low = -width * rng.random()
+    high = low + width
+    while height(low) > level:
+        low -= width
+    while height(high) > level:
+        high += width
+    while high - low > 1e-14:
+        u = low + (high - low) * rng.random()
+        if height(u) > level:
+            return value * np.exp(u)
+        low, high = (u, high) if u < 0 else (low, u)
+    return value
+
+
+@jit
+def _update(
+    rng: np.random.Generator, s: Structure, target: Target, state: State, contacts: np.ndarray, spared: np.ndarray
+) -> None:
+    """Update each parameter given the breadth-first tree alone, which says far less about them than all the contacts.
+
+    The tree says that each case has contacts from its parent, and none from anyone ranked before that parent.
+    ``spared`` is the exposure of the non-cases.
+    """
+    x, routes, n = state.x, len(spared), len(state.count)
+    exposure = spared.copy()
+    by_route, by_profile = np.zeros(routes), np.zeros(len(s.covariates))
+    ranked, so_far, counted = np.empty(n, np.int32), np.zeros(len(s.route)), 0
+    for i in range(n):
+        ranked[state.rank[i]] = i
+    for position in range(n):
+        i = ranked[position]
+        while not state.root[i] and counted <= state.rank[state.parent[i]]:
+            for level in range(3):
+                unit = s.unit[ranked[counted], level]
+                if unit >= 0:
+                    so_far[unit] += state.duration[ranked[counted]] * s.share[unit]
+            counted += 1
+        for level in range(3):
+            unit = s.unit[i, level]
+            if unit >= 0:
+                exposure[s.route[unit], s.profile[i]] += so_far[unit]
+        for k in range(state.count[i]):
+            if contacts[i, k] >> 2 == state.parent[i]:
+                by_route[s.route[s.unit[i, contacts[i, k] & 3]]] += 1
+                by_profile[s.profile[i]] += 1
+    for _ in range(1 if len(x) == routes else 4):  # ratios and rates are correlated, and these steps are cheap
+        for k in range(len(target.lower)):
+            first, susceptibility = target.first_slot[k], susceptibilities(s, x)
+            size = 1 if first < routes else len(susceptibility)
+            count, load, power = 0.0, np.zeros(size), np.ones(size)
+            for slot in range(routes):
+                if target.index[slot] == k:
+                    count += by_route[slot]
+                    load[0] += x[slot] * _dot(exposure[slot], susceptibility)
+            for profile in range(0 if first < routes else size):
+                power[profile] = s.covariates[profile, first - routes]
+                count += by_profile[profile] * power[profile]
+                for slot in range(routes):
+                    load[profile] += x[slot] * exposure[slot, profile] * susceptibility[profile]
+            value = _rescale(rng, target, k, x[first], count, load, power)
+            for slot in range(len(x)):
+                if target.index[slot] == k:
+                    x[slot] = value
+
+
+@jit
+def _outside_ratio(s: Structure, target: Target, x: np.ndarray, proposal: np.ndarray, exposure: np.ndarray) -> float:
+    """The change in the log of the priors and of the chance that the non-cases escape."""
+    ratio, was, now = 0.0, susceptibilities(s, x), susceptibilities(s, proposal)
+    for k, slot in enumerate(target.first_slot):
+        ratio += log_prior(target, k, proposal[slot]) - log_prior(target, k, x[slot])
+    for slot in range(len(exposure)):
+        ratio += x[slot] * _dot(exposure[slot], was) - proposal[slot] * _dot(exposure[slot], now)
+    return ratio if ratio > -np.inf else -np.inf
+
+
+@jit
+def _keep_if_spanned(
+    state: State, contacts: np.ndarray, proposal: np.ndarray, before: np.ndarray, counts: np.ndarray
+) -> bool:
+    """Accept the proposal if the contacts reach every case; otherwise put back those from ``before``."""
+    if span(contacts, state.count, state.root, state.parent, state.rank):
+        for slot in range(len(proposal)):
+            state.x[slot] = proposal[slot]
+        return True
+    for i in range(len(counts)):
+        state.count[i] = counts[i]
+    copy_contacts(before, contacts, counts)
+    return False
+
+
+@jit
+def _stretch(
+    rng: np.random.Generator,
+    s: Structure,
+    target: Target,
+    state: State,
+    contacts: np.ndarray,
+    totals: np.ndarray,
+    pressure: np.ndarray,
+    exposure: np.ndarray,
+    k: int,
+) -> tuple[np.ndarray, bool]:
+    """Scale parameter k and let all the contacts follow. It takes long steps when nearly everyone is a case."""
+    step, proposal = state.stride[k] * rng.standard_normal(), state.x.copy()
+    for slot in range(len(proposal)):
+        proposal[slot] *= np.exp(step) if target.index[slot] == k else 1.0
+    if _outside_ratio(s, target, state.x, proposal, exposure) + step < -rng.exponential():
+        return contacts, False
+    before, counts = contacts.copy(), state.count.copy()
+    old, new = mean_contacts(s, state.x, pressure), mean_contacts(s, proposal, pressure)
+    contacts = adjusted(rng, s, state, contacts, totals, old, new, np.bool_(False))
+    return contacts, _keep_if_spanned(state, contacts, proposal, before, counts)
+
+
+@jit
+def _slide(
+    rng: np.random.Generator,
+    s: Structure,
+    target: Target,
+    state: State,
+    contacts: np.ndarray,
+    totals: np.ndarray,
+    pressure: np.ndarray,
+    exposure: np.ndarray,
+) -> bool:
+    """Move along the λ_G-λ_C ridge. Each case keeps its number of outside contacts; as few as possible change level."""
+    x, count, unit, first, members = state.x, state.count, s.unit, s.first, s.members
+    proposal = x + target.ridge * state.stride[-1] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
+    ratio = _outside_ratio(s, target, x, proposal, exposure)
+    if ratio == -np.inf:
+        return False
+    old, new = mean_contacts(s, x, pressure), mean_contacts(s, proposal, pressure)
+    product = 1.0
+    for i in range(len(count)):
+        ratio += old[i, 1] + old[i, 2] - new[i, 1] - new[i, 2]
+        change = (new[i, 1] + new[i, 2]) / (old[i, 1] + old[i, 2])
+        for k in range(count[i]):
+            product *= change if contacts[i, k] & 3 else 1.0
+            if not 1e-100 < product < 1e100:
+                ratio, product = ratio + np.log(product), 1.0
+    if ratio + np.log(product) < -rng.exponential():
+        return False
+    before = contacts.copy()
+    for i in range(len(count)):
+        was, now = old[i, 2] / (old[i, 1] + old[i, 2]), new[i, 2] / (new[i, 1] + new[i, 2])
+        if now != was:
+            level, chance = (2, (now - was) / (1 - was)) if now > was else (1, (was - now) / was)
+            for k in range(count[i]):
+                if contacts[i, k] & 3 == 3 - level and rng.random() < chance:
+                    low, high = first[unit[i, level]], first[unit[i, level] + 1]
+                    contacts[i, k] = 4 * draw_source(rng, members, low, high, totals, s.shape == 0, -1) + level
+    return _keep_if_spanned(state, contacts, proposal, before, count)
+
+
+@jit
+def sweep(
+    rng: np.random.Generator,
+    s: Structure,
+    target: Target,
+    state: State,
+    contacts: np.ndarray,
+    sweeps: int,
+    tune: bool,
+    hold: bool,
+) -> tuple[np.ndarray, float]:
+    """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
+    routes, slides, accepted = len(state.x) - s.covariates.shape[1], 5 * target.ridge.any(), 0
+    totals, pressure, exposure = pressures(s, state.duration, routes)
+    work = np.full((2, len(state.count)), -1, np.int32)
+    for _ in range(sweeps):
+        means = mean_contacts(s, state.x, pressure)
+        numbers = draw_numbers(rng, state.root, means)
+        contacts = widened(contacts, state.count, numbers.max())
+        redraw(rng, s, state, contacts, totals, means, numbers, work)
+        if s.find_index:
+            move_root(rng, state, contacts)
+        if s.shape > 0:
+            redraw_durations(rng, s, state, contacts)
+            totals, pressure, exposure = pressures(s, state.duration, routes)
+        span(contacts, state.count, state.root, state.parent, state.rank)
+        if hold:
+            continue
+        old = mean_contacts(s, state.x, pressure)
+        _update(rng, s, target, state, contacts, exposure)
+        contacts = adjusted(rng, s, state, contacts, totals, old, mean_contacts(s, state.x, pressure), np.bool_(True))
+        k = int(rng.random() * len(target.lower))
+        contacts, moved = _stretch(rng, s, target, state, contacts, totals, pressure, exposure, k)
+        state.stride[k] = min(state.stride[k] * np.exp(tune * 0.2 * (moved - 0.3)), 2.0)
+        for _ in range(slides):
+            moved = _slide(rng, s, target, state, contacts, totals, pressure, exposure)
+            accepted += moved
+            state.stride[-1] *= np.exp(tune * 0.05 * (moved - 0.35))
+    return contacts, accepted / max(slides * sweeps, 1)
