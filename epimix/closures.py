@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epimix.clock import DAY, Moment, as_moment, to_time
+from epimix.clock import Moment, as_moment, to_time
 from epimix.errors import listed, unknown
 from epimix.population import Population, positions
 from epimix.rates import Rates
@@ -77,7 +77,7 @@ class Closure:
         if isinstance(first, float):
             spells = [(t, min(t + 2, last)) for t in np.arange(first, to_time(last, None, "end"), 7)]
         else:
-            days = first + np.arange(int(to_time(last, first, "end")) + 1) * DAY
+            days = pd.date_range(first, periods=int(to_time(last, first, "end")) + 1)
             spells = [(day, day) for day in days if day.dayofweek >= 5]
         return cls(spells, **{"name": "weekends", **options})
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -145,14 +147,31 @@ class Continuous(Period):
     """A frozen continuous distribution from scipy.stats."""
 
     frozen: Any
+    _rules: dict[tuple[float, float], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
 
-    @property
+    def nodes(self, step: float = 1 / 8, reach: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
+        if (step, reach) not in self._rules:
+            self._rules[step, reach] = super().nodes(step, reach)
+        return self._rules[step, reach]
+
+    @cached_property
     def mean(self) -> float:  # type: ignore[override]
         return float(self.frozen.mean())
 
     def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.where(below < 0.5, self.frozen.ppf(below), self.frozen.isf(above))
+        left = below < 0.5
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            x = np.where(left, self.frozen.ppf(below), self.frozen.isf(above))
+            wrong = ~(abs(np.where(left, *self.tails(x)) / np.minimum(below, above) - 1) < 1e-10)
+            # Some of SciPy's quantile functions fail far out in the tails, where its distribution functions hold.
+            low, high = np.full((2, wrong.sum()), [[-700.0], [700.0]])
+            for _ in range(64 * wrong.any()):
+                middle = (low + high) / 2
+                under, over = self.tails(np.exp(middle))
+                short = np.where(left[wrong], under < below[wrong], over > above[wrong])
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+        x[wrong] = np.exp(high)
+        return x
 
     def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.frozen.cdf(x), self.frozen.sf(x)

@@ -56,26 +56,23 @@ def unlike(rate: np.ndarray, durations: np.ndarray, weights: np.ndarray) -> np.n
                         one[(1 << i) + lower] = one[lower] * factor
                 for subset in range(everyone + 1):
                     miss[subset, j] += weights[k] * one[subset]
-        whole = np.zeros((everyone + 1, n))  # [set, i]: i infects all of the set from within it
+        final = np.zeros((everyone + 1, n))  # [set, i]: i's outbreak is exactly the set (Ball's triangular system)
         for subset in range(1, everyone + 1):
-            closed = 1.0
+            one[0], part = 1.0, 0
+            while part != subset:  # one[part]: the part infects nobody outside the set
+                part, j = (part - subset) & subset, 0
+                while not part >> j & 1:
+                    j += 1
+                one[part] = one[part ^ (1 << j)] * miss[everyone ^ subset, j]
             for i in range(n):
                 if subset >> i & 1:
-                    whole[subset, i] = 1.0
-                    closed *= miss[everyone ^ subset, i]
-            part = (subset - 1) & subset
-            while part:
-                stopped = 1.0
-                for j in range(n):
-                    if part >> j & 1:
-                        stopped *= miss[subset ^ part, j]
-                for i in range(n):
-                    whole[subset, i] -= whole[part, i] * stopped
-                part = (part - 1) & subset
-            for i in range(n):
-                for j in range(n):
-                    if subset >> j & 1:
-                        reach[d, i, j] += whole[subset, i] * closed
+                    total, part = one[subset], (subset - 1) & subset
+                    while part:
+                        total -= final[part, i] * one[subset ^ part]
+                        part = (part - 1) & subset
+                    final[subset, i] = total
+                    for j in range(n):
+                        reach[d, i, j] += total * (subset >> j & 1)
     return reach
 
 

@@ -1,0 +1,35 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+from support import DATA, GAMMA, RATES, SMALL
+
+import epimix as em
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def town():
+    return em.read(DATA / "schools_workplaces.csv")
+
+
+@pytest.fixture(scope="session")
+def town_fit(town):
+    return em.fit(town, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small():
+    return em.simulate(SMALL, RATES, latent=GAMMA, min_cases=100, seed=3)
+
+
+@pytest.fixture(scope="session")
+def fits(small):
+    """One fit of each kind of data."""
+    return {
+        "complete": em.fit(small, seed=1),
+        "onsets": em.fit(small.onsets(resolution=0.5), latent=GAMMA, seed=1),
+        "final_size": em.fit(small.final_size(), draws=2000, seed=1),
+    }

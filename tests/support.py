@@ -1,0 +1,74 @@
+"""Data and assertions that the tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from arviz_stats.base import array_stats
+
+import epimix as em
+from epimix.inference.diagnostics import posterior_rows
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+GROUPS = {"school": 1.2, "workplace": 0.6}
+RATES = em.Rates(0.3, GROUPS, 0.5)
+SMALL = em.Population.schools_and_workplaces(households=50, schools=2, workplaces=4)
+allow_bias = pytest.mark.filterwarnings("ignore:The pseudolikelihood credits")
+allow_all_cases = pytest.mark.filterwarnings("ignore:Everyone in the file is a case")
+allow_short_chains = pytest.mark.filterwarnings("ignore:There are under 400", "ignore:The chains have not converged")
+
+
+def outside_file(name):
+    """A file whose licence keeps it out of this repository."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} may not be distributed, and is not in ../shared/data")
+    return path
+
+
+def mixed_population(n=30, seed=0):
+    """Unequal households, housemates in different groups, people without a group, and covariates."""
+    rng = np.random.default_rng(seed)
+    group = pd.Series(rng.permutation(np.resize(["s1", "s2", "w1", "w2", "w3", None], n)))
+    frame = pd.DataFrame(
+        {
+            "id": [f"p{i}" for i in range(n)],
+            "household": rng.permutation(np.repeat(np.arange(n), np.resize([3, 1, 4, 2, 5], n))[:n]),
+            "group": group,
+            "group_type": group.str[0].map({"s": "school", "w": "workplace"}),
+            "vaccinated": rng.integers(2, size=n),
+            "load": rng.normal(size=n).round(3),
+        }
+    )
+    return em.Population.from_frame(frame)
+
+
+def fixed_laplace(x):
+    return np.exp(-x)
+
+
+def gamma_laplace(x, shape=2):
+    return (1 + x / shape) ** -shape
+
+
+GAMMA = em.Gamma(mean=1, sd=0.5**0.5)
+PERIODS = [(1.0, fixed_laplace), (GAMMA, gamma_laplace)]
+
+
+def assert_posterior(idata, expected, slack=0.0):
+    """Means, or (mean, sd) pairs, within 4 Monte Carlo errors plus the reference's own ``slack``."""
+    rows = posterior_rows(idata)
+    for name, values in expected.items():
+        for statistic, value in zip(("mean", "sd"), np.atleast_1d(values), strict=False):
+            found = rows[name].mean() if statistic == "mean" else rows[name].std()
+            error = float(array_stats.mcse(rows[name], method=statistic))
+            assert abs(found - value) < 4 * error + slack, (name, statistic, found, value, error)
+
+
+def assert_mean(values, expected, slack=0.0):
+    """Independent draws have this mean, within 4 standard errors."""
+    values = np.asarray(values, dtype=float)
+    error = values.std(0, ddof=1) / np.sqrt(len(values))
+    assert np.all(abs(values.mean(0) - expected) <= 4 * error + slack), (values.mean(0), expected, error)

@@ -1,0 +1,103 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import epimix as em
+from epimix.cli import main
+from epimix.cli.terminal import as_flags
+
+pytestmark = pytest.mark.filterwarnings("always::epimix.errors.EpimixWarning")
+RATES = ["--rate", "lambda_H=0.3", "--rate", "lambda_G[school]=1.2", "--rate", "lambda_G[workplace]=0.6"]
+TOWN = ["schools-and-workplaces", "--size", "households=50", "--size", "schools=2", "--size", "workplaces=4", *RATES]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["epimix", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output = "".join(capsys.readouterr())
+        assert stop.value.code == code, output
+        return output
+
+    return run
+
+
+def test_simulate_check_and_fit(run, tmp_path):
+    run("simulate", *TOWN, "--rate", "lambda_C=0.5", "--min-cases", "100", "--seed", "1", "--out", "list.csv")
+    assert "No errors found" in run("check", "list.csv")
+    fit = ["fit", "list.csv", "--prior", "p_H=Beta(2, 6)", "--prior", "lambda_G[school]=1.2", "--seed", "1", "--out", "out"]
+    output = run(*fit)
+    assert "p_H: Beta(alpha=2, beta=6)" in output
+    assert "Warning" not in output
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["posterior.nc", "report.html", "summary.csv"]
+    written = pd.read_csv("out/summary.csv", index_col="parameter").rename_axis(None)
+    pd.testing.assert_frame_equal(written, em.summary(em.load("out/posterior.nc")))
+    assert f"{written.loc['R_star', 'mean']:.3f}" in output
+    assert "--overwrite" in run(*fit, code=1)
+
+
+def test_hagelloch_states_its_assumptions(run):
+    output = run("fit", "hagelloch", "--seed", "1")
+    for fact in ("gamma, mean 9, sd 2", "141, 173, 184", "Exponential(lam=0.01)", "Pfeilsticker", "1861-10-30"):
+        assert fact in output
+    assert "conflicts" not in output
+
+
+def test_check_lists_every_problem_and_prints_labels_as_they_are(run, tmp_path):
+    (tmp_path / "bad.csv").write_text("id,household,onset,removal\n[bold]x,1,5,4\n2,,,\n\x1b[2J,2,9,8\n")
+    output = run("check", "bad.csv", code=1)
+    assert "row 3" in output
+    assert "Row 2, 4: Person [bold]x" in output
+    assert "\x1b" not in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "nowhere.csv"], "no file or dataset"),
+        (["fit", "hagelloch", "--latent", "__import__('os')"], "Cannot read --latent"),
+        (["fit", "hagelloch", "--prior", "lambda=1"], "Unknown prior name"),
+        (["check", "hagelloch", "--until", "3"], "cannot be changed"),
+        (["simulate", "villages", "--out", "x.csv"], "Give the rates"),
+    ],
+)
+def test_mistakes_get_a_message(run, tmp_path, arguments, message):
+    assert message in run(*arguments, code=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_remedies_are_given_as_flags():
+    assert as_flags("Give dates='day-first' or missing=[0], fill_removal=True and until=.") == (
+        "Give --dates day-first or --missing 0, --fill-removal and --until."
+    )
+    assert as_flags("columns={'group': ['a', 'b']}") == "--column group=a+b"
+
+
+def test_study_with_a_grid(run, tmp_path):
+    run("study", *TOWN, "--rate", "lambda_C=0.2,0.8", "--view", "complete", "--outbreaks", "2", "--workers", "1", "--seed", "1", "--out", "s")
+    table = pd.read_csv("s/table.csv").query("parameter == 'lambda_C'")
+    assert table["truth"].tolist() == [0.2, 0.2, 0.8, 0.8]
+    assert (tmp_path / "s" / "ranks.png").exists()
+
+
+def test_reproduce(run):
+    output = run("reproduce", "--out", "paper")
+    assert output.count("not the paper's own") == 8
+    ours = pd.read_csv("paper/table-3.csv", index_col=[0, 1]).loc["final size"]
+    assert ours.loc["pi_G[village]", "mle"] == pytest.approx(0.29595, abs=1e-5)
+    assert ours.loc["pi_G[village]", "mle printed"] == "0.260*"
+    assert pd.read_csv("paper/two-levels.csv")["mean"].tolist() == pytest.approx([0.549, 0.444, 1.259], abs=0.004)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["check", "hagelloch"]])
+def test_quick_commands_import_nothing_heavy(arguments):
+    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "epimix", *arguments], capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in result.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"pymc", "pytensor", "arviz", "numba", "scipy", "matplotlib"}

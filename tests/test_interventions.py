@@ -1,0 +1,120 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from support import GAMMA, GROUPS, assert_mean
+
+import epimix as em
+from epimix.covariates import design
+from epimix.inference.record import Fit
+from epimix.likelihoods.replicate import introductions, process
+from epimix.periods import as_period
+from epimix.results.scenarios import _under
+from epimix.simulation.outbreak import Introductions, Process
+from epimix.theory.threshold import Draws, Threshold
+
+
+def test_people_alone_need_the_textbook_coverage():
+    alone = em.Population.from_frame(pd.DataFrame({"household": range(500)}))
+    with pytest.warns(em.EpimixWarning, match="lambda_H cannot be estimated"):
+        idata = em.fit(em.simulate(alone, em.Rates(0, 0, 2), min_cases=200, seed=1), seed=1)
+    expected = np.quantile((1 - 1 / idata.posterior["lambda_C"]) / 0.8, [0.5, 0.025, 0.975], method="inverted_cdf")
+    np.testing.assert_allclose(em.critical_coverage(idata, efficacy=0.8)[["median", "lower", "upper"]], [expected] * 2)
+    hopeless = em.critical_coverage(idata, efficacy=0.2, strategy="random").iloc[0]
+    assert (hopeless["answer"], hopeless["reachable"], hopeless["median"]) == ("cannot be reached", 0, np.inf)
+
+
+def test_pairs_need_the_coverage_worked_out_by_hand():
+    pairs, p, none = em.Population.villages(), -np.expm1(-0.7), np.ones((1, 0))
+    threshold = Threshold(pairs, design(None, pairs), design(None, pairs))
+    draws = Draws(np.array([0.7]), np.array([[0.8]]), np.array([0.6]), none, none, as_period(1, "infectious"))
+
+    def r_star(immune):
+        return 1.4 * (1 - immune) * (1 + p * (1 - immune))
+
+    at_random = optimize.brentq(lambda v: r_star(0.9 * v) - 1, 0, 1)
+    by_household = (r_star(0) - 1) / (r_star(0) - r_star(0.9))
+    found = [threshold.critical_coverage(draws, 0.9, strategy)[0] for strategy in ("random", "village", "households")]
+    np.testing.assert_allclose(found, [at_random, at_random, by_household], atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def city():
+    """Groups so large that the threshold is sharp. Children are more susceptible, and infectivity varies."""
+    frame = em.Population.schools_and_workplaces(50_000, 2, 2).to_frame()
+    rng = np.random.default_rng(0)
+    population = em.Population.from_frame(frame.assign(child=frame["group_type"] == "school", loud=rng.random(len(frame)) < 0.3))
+    rates = em.Rates(0.15, {"school": 0.4, "workplace": 0.1}, 0.1, susceptibility_ratio={"child": 2}, infectivity_ratio={"loud": 2})
+    return Process(population, rates, as_period(0, "latent"), GAMMA, design("child", population), design("loud", population))
+
+
+def attack_rate(outbreaks, seed=0):
+    rng = np.random.default_rng(seed)
+    return outbreaks.run(Introductions.at_zero(rng.choice(200_000, 50, replace=False)), rng).case.mean()
+
+
+def assert_takes_off_between(below, above):
+    """At R* = 0.9, 50 introductions lead to a few thousand cases at most. At 1.1, a share of everyone is infected."""
+    assert max(attack_rate(below, seed) for seed in range(3)) < 0.015
+    assert np.median([attack_rate(above, seed) for seed in range(3)]) > 0.025
+
+
+def test_outbreaks_take_off_where_r_star_with_covariates_passes_one(city):
+    r_star = em.r_star(city.population, city.rates, infectious=GAMMA, susceptibility="child", infectivity="loud")
+
+    def at(target):
+        scale = target / r_star
+        return replace(city, rates=replace(city.rates, lambda_G={k: v * scale for k, v in city.rates.lambda_G.items()}, lambda_C=0.1 * scale))
+
+    assert_takes_off_between(at(0.88), at(1.15))
+
+
+@pytest.mark.parametrize("strategy", ["random", "households", "school"])
+def test_outbreaks_stop_at_the_critical_coverage(city, strategy):
+    threshold = Threshold(city.population, city.susceptibility, city.infectivity)
+
+    def at(target):
+        """The coverage that leaves R* at the target is the critical one for rates that are that much lower."""
+        draws = Draws(np.array([0.15]), np.array([[0.4, 0.1]]) / target, np.array([0.1]) / target, *np.full((2, 1, 1), 2.0), GAMMA)
+        coverage = threshold.critical_coverage(draws, 0.9, strategy)[0]
+        return _under(city, [em.Vaccination(coverage, efficacy=0.9, strategy=strategy)], np.random.SeedSequence(1))
+
+    assert_takes_off_between(at(0.88), at(1.15))
+
+
+@pytest.mark.parametrize("kind", ["complete", "onsets", "final_size"])
+def test_what_if(kind, fits):
+    scenarios = {
+        "nothing": em.Closure((0, None), factor=1),
+        "too late": em.Vaccination(1, start=1000),
+        "schools": em.Closure((0, None), group_type="school"),
+        "both": [em.Closure((0, None), group_type="school"), em.Vaccination(0.4)],
+        "everyone": em.Vaccination(1),
+    }
+    table = em.what_if(fits[kind], scenarios, draws=100)
+    assert (table.loc[["baseline", "nothing", "too late"], ["averted", "averted_lower", "averted_upper"]] == 0).all(axis=None)
+    assert table.loc["everyone", "cases_upper"] == 1
+    assert 0 < table.loc["schools", "averted"] < table.loc["both", "averted"]
+    np.testing.assert_allclose(table["cases"] + table["averted"], table.loc["baseline", "cases"])
+
+
+def test_a_closure_averts_what_lower_rates_would(fits):
+    """Scaling by thinning agrees with simulating at the scaled rate."""
+    fit = Fit.of(fits["complete"])
+    base, rng = replace(process(fit.setting, fit.x[0]), rates=em.Rates(0.3, GROUPS, 0.5)), np.random.default_rng(0)
+    closed = _under(base, [em.Closure((-1, None), group_type="school", factor=0.3)], np.random.SeedSequence(0))
+    lower = replace(base, rates=em.Rates(0.3, {"school": 0.36, "workplace": 0.6}, 0.5))
+    index = introductions(fit.setting, rng)
+    assert_mean([closed.run(index, rng).case.sum() - lower.run(index, rng).case.sum() for _ in range(1000)], 0)
+
+
+def test_a_vaccinated_outbreak_is_unchanged_until_the_vaccine_starts(fits):
+    fit = Fit.of(fits["complete"])
+    base, index = process(fit.setting, fit.x[0]), Introductions.at_zero(np.arange(0, 200, 40))
+    vaccinated = _under(base, [em.Vaccination(0.7, start=3)], np.random.SeedSequence(0))
+    one, two = (p.run(index, np.random.default_rng(1)).infection for p in (base, vaccinated))
+    assert (one < 3).sum() > 5
+    np.testing.assert_array_equal(np.where(one < 3, one, 0), np.where(two < 3, two, 0))
+    assert (two >= 3).sum() < (one >= 3).sum() / 2
