@@ -78,7 +78,7 @@ class Closure:
             spells = [(t, min(t + 2, last)) for t in np.arange(first, to_time(last, None, "end"), 7)]
         else:
             days = pd.date_range(first, periods=int(to_time(last, first, "end")) + 1)
-            spells = [(day, day) for day in days if day.dayofweek >= 5]
+            spells = [(day, day) for day in days if day.day_of_week >= 5]
         return cls(spells, **{"name": "weekends", **options})
 
     def record(self) -> dict[str, Any]:

@@ -205,12 +205,10 @@ def likelihood_surface(idata: Result, *, group_type: str | None = None, ax: Axes
 
 def residuals(idata: Result, *, ax: Axes | None = None) -> Axes:
     """`epimix.residuals`, added up. If the model is right, the line stays in the band 95% of the time."""
-    gaps = checks.residuals(idata).dropna().sort_values("rescaled_time")["residual"].to_numpy()
-    ax, n = panels(ax)[0], max(len(gaps), 1)
-    share, band = np.arange(1, len(gaps) + 1) / n, 1.36 / np.sqrt(n)
+    ax, (share, drift, band) = panels(ax)[0], checks.residual_drift(idata)
     ax.axhspan(-band, band, color="#dde3e8", label="95% band")
-    ax.plot(share, gaps.cumsum() / gaps.sum() - share, color=BLUE, label="observed")
-    reach = max(1.6 * band, *np.abs(ax.get_ylim()))
+    ax.plot(share, drift, color=BLUE, label="observed")
+    reach = 1.4 * max(band, *np.abs(ax.get_ylim()))
     ax.set(xlabel="share of cases, in rescaled time", ylabel="expected share minus observed", ylim=(-reach, reach))
     ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax

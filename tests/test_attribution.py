@@ -25,7 +25,9 @@ def test_shares_match_the_recorded_routes_on_average(kind):
         idata = em.fit(VIEWS[kind](outbreak), latent=GAMMA, infectious=GAMMA, priors=priors, seed=seed, **QUICK)
         shares = em.attribution(idata, draws=40)["mean"]
         assert shares.sum() == pytest.approx(1)
-        errors.append(shares - np.bincount(outbreak.route[outbreak.route >= 0], minlength=4) / (outbreak.case.sum() - 1))
+        errors.append(
+            shares - np.bincount(outbreak.route[outbreak.route >= 0], minlength=4) / (outbreak.case.sum() - 1)
+        )
     assert_mean(errors, 0)
 
 
@@ -39,7 +41,9 @@ def test_sources_and_infectors_pair_by_pair(small, fits):
         weights = draws[:, [0, 1 + (own == "workplace"), 3], None] * unit[:, :, j] * active
         chance = (weights / weights.sum((1, 2), keepdims=True)).mean(0)
         np.testing.assert_allclose(routes.loc[j + 1, ["household", own, "community"]], chance.sum(1), atol=1e-9)
-        found = infectors[infectors["id"] == j + 1].set_index("infector")["probability"].reindex(frame["id"], fill_value=0)
+        found = (
+            infectors[infectors["id"] == j + 1].set_index("infector")["probability"].reindex(frame["id"], fill_value=0)
+        )
         np.testing.assert_allclose(found, chance.sum(0), atol=4 * 0.5 / 2000**0.5)
 
 
@@ -62,15 +66,22 @@ def test_shares_sum_to_one_with_ties_and_background():
 def test_bayes_factors_against_quadrature(kind):
     frame = pd.read_csv(DATA / "twelve_people.csv")
     frame["group_type"] = frame["group"].map({"g1": "school", "g2": "school", "g3": "workplace"})
-    data = em.read(frame) if kind == "final_size" else em.simulate(em.read(frame).population, RATES, min_cases=7, seed=1)
+    data = (
+        em.read(frame) if kind == "final_size" else em.simulate(em.read(frame).population, RATES, min_cases=7, seed=1)
+    )
     unit = [reference.pair_rates(frame, 1, {"school": a, "workplace": 1 - a}, 1) for a in (1, 0)]
     unit = np.array([unit[0][0], unit[0][1], unit[1][1], unit[0][2]])
     x = -np.log(stats.qmc.Sobol(4, seed=0).random(2**14))
 
     def evidence(x):
         if kind == "final_size":
-            return reference.final_size_chance(np.einsum("dl,lij->dij", x, unit), np.flatnonzero(data.case), [0], fixed_laplace).mean()
-        parts, times = [reference.Hazards(data.to_frame(), np.array([u, 0 * u, 0 * u])) for u in unit], np.nan_to_num(data.infection, nan=99)
+            return reference.final_size_chance(
+                np.einsum("dl,lij->dij", x, unit), np.flatnonzero(data.case), [0], fixed_laplace
+            ).mean()
+        parts, times = (
+            [reference.Hazards(data.to_frame(), np.array([u, 0 * u, 0 * u])) for u in unit],
+            np.nan_to_num(data.infection, nan=99),
+        )
         others = np.flatnonzero(~data.index_case)
         exposure = [sum(part.curve(j, times[j])[1][-1] for j in others) for part in parts]
         pressure = [[part.at(j, times[j]) for j in others if data.case[j]] for part in parts]

@@ -31,7 +31,18 @@ def run(tmp_path, monkeypatch, capsys):
 def test_simulate_check_and_fit(run, tmp_path):
     run("simulate", *TOWN, "--rate", "lambda_C=0.5", "--min-cases", "100", "--seed", "1", "--out", "list.csv")
     assert "No errors found" in run("check", "list.csv")
-    fit = ["fit", "list.csv", "--prior", "p_H=Beta(2, 6)", "--prior", "lambda_G[school]=1.2", "--seed", "1", "--out", "out"]
+    fit = [
+        "fit",
+        "list.csv",
+        "--prior",
+        "p_H=Beta(2, 6)",
+        "--prior",
+        "lambda_G[school]=1.2",
+        "--seed",
+        "1",
+        "--out",
+        "out",
+    ]
     output = run(*fit)
     assert "p_H: Beta(alpha=2, beta=6)" in output
     assert "Warning" not in output
@@ -80,7 +91,22 @@ def test_remedies_are_given_as_flags():
 
 
 def test_study_with_a_grid(run, tmp_path):
-    run("study", *TOWN, "--rate", "lambda_C=0.2,0.8", "--view", "complete", "--outbreaks", "2", "--workers", "1", "--seed", "1", "--out", "s")
+    run(
+        "study",
+        *TOWN,
+        "--rate",
+        "lambda_C=0.2,0.8",
+        "--view",
+        "complete",
+        "--outbreaks",
+        "2",
+        "--workers",
+        "1",
+        "--seed",
+        "1",
+        "--out",
+        "s",
+    )
     table = pd.read_csv("s/table.csv").query("parameter == 'lambda_C'")
     assert table["truth"].tolist() == [0.2, 0.2, 0.8, 0.8]
     assert (tmp_path / "s" / "ranks.png").exists()
@@ -97,7 +123,9 @@ def test_reproduce(run):
 
 @pytest.mark.parametrize("arguments", [["--help"], ["check", "hagelloch"]])
 def test_quick_commands_import_nothing_heavy(arguments):
-    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "epimix", *arguments], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "epimix", *arguments], capture_output=True, text=True, check=True
+    )
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in result.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"pymc", "pytensor", "arviz", "numba", "scipy", "matplotlib"}

@@ -45,9 +45,15 @@ def city():
     """Groups so large that the threshold is sharp. Children are more susceptible, and infectivity varies."""
     frame = em.Population.schools_and_workplaces(50_000, 2, 2).to_frame()
     rng = np.random.default_rng(0)
-    population = em.Population.from_frame(frame.assign(child=frame["group_type"] == "school", loud=rng.random(len(frame)) < 0.3))
-    rates = em.Rates(0.15, {"school": 0.4, "workplace": 0.1}, 0.1, susceptibility_ratio={"child": 2}, infectivity_ratio={"loud": 2})
-    return Process(population, rates, as_period(0, "latent"), GAMMA, design("child", population), design("loud", population))
+    population = em.Population.from_frame(
+        frame.assign(child=frame["group_type"] == "school", loud=rng.random(len(frame)) < 0.3)
+    )
+    rates = em.Rates(
+        0.15, {"school": 0.4, "workplace": 0.1}, 0.1, susceptibility_ratio={"child": 2}, infectivity_ratio={"loud": 2}
+    )
+    return Process(
+        population, rates, as_period(0, "latent"), GAMMA, design("child", population), design("loud", population)
+    )
 
 
 def attack_rate(outbreaks, seed=0):
@@ -66,7 +72,12 @@ def test_outbreaks_take_off_where_r_star_with_covariates_passes_one(city):
 
     def at(target):
         scale = target / r_star
-        return replace(city, rates=replace(city.rates, lambda_G={k: v * scale for k, v in city.rates.lambda_G.items()}, lambda_C=0.1 * scale))
+        return replace(
+            city,
+            rates=replace(
+                city.rates, lambda_G={k: v * scale for k, v in city.rates.lambda_G.items()}, lambda_C=0.1 * scale
+            ),
+        )
 
     assert_takes_off_between(at(0.88), at(1.15))
 
@@ -77,7 +88,9 @@ def test_outbreaks_stop_at_the_critical_coverage(city, strategy):
 
     def at(target):
         """The coverage that leaves R* at the target is the critical one for rates that are that much lower."""
-        draws = Draws(np.array([0.15]), np.array([[0.4, 0.1]]) / target, np.array([0.1]) / target, *np.full((2, 1, 1), 2.0), GAMMA)
+        draws = Draws(
+            np.array([0.15]), np.array([[0.4, 0.1]]) / target, np.array([0.1]) / target, *np.full((2, 1, 1), 2.0), GAMMA
+        )
         coverage = threshold.critical_coverage(draws, 0.9, strategy)[0]
         return _under(city, [em.Vaccination(coverage, efficacy=0.9, strategy=strategy)], np.random.SeedSequence(1))
 
@@ -94,7 +107,9 @@ def test_what_if(kind, fits):
         "everyone": em.Vaccination(1),
     }
     table = em.what_if(fits[kind], scenarios, draws=100)
-    assert (table.loc[["baseline", "nothing", "too late"], ["averted", "averted_lower", "averted_upper"]] == 0).all(axis=None)
+    assert (table.loc[["baseline", "nothing", "too late"], ["averted", "averted_lower", "averted_upper"]] == 0).all(
+        axis=None
+    )
     assert table.loc["everyone", "cases_upper"] == 1
     assert 0 < table.loc["schools", "averted"] < table.loc["both", "averted"]
     np.testing.assert_allclose(table["cases"] + table["averted"], table.loc["baseline", "cases"])

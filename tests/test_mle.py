@@ -39,7 +39,9 @@ def test_hagelloch_onsets():
     assert found.loglik == pytest.approx(-536.386, abs=0.01)
 
 
-@pytest.mark.parametrize(("name", "expected"), [("paper-1.1", (0.27910, 0.23792, 1)), ("paper-1.2", (0.27242, 0.29595, 1))])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("paper-1.1", (0.27910, 0.23792, 1)), ("paper-1.2", (0.27242, 0.29595, 1))]
+)
 def test_the_papers_maxima_are_on_the_boundary(name, expected):
     table = em.mle(em.datasets.load(name), likelihood="pseudo").table.loc[["p_H", "pi_G[village]", "pi_C"]]
     np.testing.assert_allclose(table["estimate"], expected, atol=1e-5)
@@ -79,7 +81,9 @@ def test_a_profile_limit_is_where_the_likelihood_has_fallen_enough(small):
         return em.Rates(x[0], {"school": x[1], "workplace": x[2]}, x[3])
 
     limit = {"type": "eq", "fun": lambda x: em.r_star(SMALL, rates(x)) - found.table.loc["R_star", "upper"]}
-    best = optimize.minimize(lambda x: -em.loglik(small, rates(x)), values(found.rates), constraints=limit, bounds=[(1e-3, 9)] * 4)
+    best = optimize.minimize(
+        lambda x: -em.loglik(small, rates(x)), values(found.rates), constraints=limit, bounds=[(1e-3, 9)] * 4
+    )
     assert found.loglik + best.fun == pytest.approx(drop, abs=1e-3)
 
 
@@ -95,21 +99,31 @@ def test_the_time_unit_changes_nothing_dimensionless(small, unit):
 def test_periods_from_censored_durations():
     outbreak = em.simulate(SMALL, RATES, latent=GAMMA, infectious=GAMMA, until=6, min_cases=80, seed=1)
     table = em.mle(outbreak, latent=ESTIMATED, infectious=ESTIMATED).table
-    for name, began, ended in (("latent", outbreak.infection, outbreak.onset), ("infectious", outbreak.onset, outbreak.removal)):
+    for name, began, ended in (
+        ("latent", outbreak.infection, outbreak.onset),
+        ("infectious", outbreak.onset, outbreak.removal),
+    ):
         running = ~np.isnan(began) & np.isnan(ended)
         assert running.sum() > 5
         seen = stats.CensoredData((ended - began)[~np.isnan(ended)], right=6 - began[running])
         fitted = stats.gamma(*stats.gamma.fit(seen, floc=0))
-        np.testing.assert_allclose(table.loc[[f"{name}_mean", f"{name}_sd"], "estimate"], [fitted.mean(), fitted.std()], rtol=1e-3)
+        np.testing.assert_allclose(
+            table.loc[[f"{name}_mean", f"{name}_sd"], "estimate"], [fitted.mean(), fitted.std()], rtol=1e-3
+        )
 
 
 @pytest.mark.parametrize("resolution", [None, 1])
 def test_a_latent_period_estimated_from_onsets_is_the_best_known_one(resolution):
     flu = em.Rates(0.3, 0.4, 0.2)
-    data = em.simulate(SMALL, flu, latent=em.Gamma(mean=4, sd=1.5), infectious=2, min_cases=99, seed=1).onsets(resolution)
+    data = em.simulate(SMALL, flu, latent=em.Gamma(mean=4, sd=1.5), infectious=2, min_cases=99, seed=1).onsets(
+        resolution
+    )
     found = em.mle(data, latent=ESTIMATED)
     mean, sd = (found._surface.values(found._best)[k] for k in (-2, -1))
-    nearby = [em.loglik(data, found.rates, latent=em.Gamma(mean=mean * a, sd=sd * b)) for a, b in [(1, 1), (1.1, 1), (0.9, 1), (1, 1.3), (1, 0.7)]]
+    nearby = [
+        em.loglik(data, found.rates, latent=em.Gamma(mean=mean * a, sd=sd * b))
+        for a, b in [(1, 1), (1.1, 1), (0.9, 1), (1, 1.3), (1, 0.7)]
+    ]
     assert np.argmax(nearby) == 0
     assert nearby[0] == pytest.approx(found.loglik, abs=0.2)
 

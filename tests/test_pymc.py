@@ -4,6 +4,8 @@ import arviz as az
 import numpy as np
 import preliz
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import reference
 from scipy import stats
@@ -44,7 +46,9 @@ def test_pointwise_terms_loo_and_predictive_draws(kind, small):
     if kind == "complete":
         frame = small.to_frame()
         hazards = reference.Hazards(frame, reference.pair_rates(frame, rates.lambda_H, rates.lambda_G, rates.lambda_C))
-        np.testing.assert_allclose(terms[0, 0], reference.complete_terms(frame, hazards).reshape(50, 4).sum(1), atol=1e-9)
+        np.testing.assert_allclose(
+            terms[0, 0], reference.complete_terms(frame, hazards).reshape(50, 4).sum(1), atol=1e-9
+        )
     loo = az.loo(idata)
     assert 0 < terms.mean(["chain", "draw"]).sum() - getattr(loo, "elpd" if hasattr(loo, "elpd") else "elpd_loo") < 8
     for draws in (prior.prior_predictive["outbreak"], posterior.posterior_predictive["outbreak"]):
@@ -72,20 +76,26 @@ def test_hand_written_model_with_its_own_rates_and_periods():
     gamma, length = stats.gamma((1.1 / 0.6) ** 2, scale=0.36 / 1.1), outbreak.removal - outbreak.onset
     chi = np.nansum(np.where(np.isnan(length), gamma.logsf(7 - outbreak.onset), gamma.logpdf(length)))
     assert not model.potentials
-    found = model.compile_fn(model.observedlogp, mode=UNCOMPILED, on_unused_input="ignore", inputs=model.value_vars)(point)
+    found = model.compile_fn(model.observedlogp, mode=UNCOMPILED, on_unused_input="ignore", inputs=model.value_vars)(
+        point
+    )
     assert found == pytest.approx(em.loglik(outbreak, RATES) + chi)
 
 
-def test_the_compiled_density_and_gradient_are_the_models_own():
-    """With every feature at once."""
+def test_the_sampled_density_and_gradient_are_the_models_own():
+    """With every feature at once, uncompiled because that is far quicker."""
     extras = {"susceptibility": "vaccinated", "infectivity": "load"}
     rates = em.Rates(0.3, GROUPS, 0.5, 0.02, {"vaccinated": 0.5}, {"load": 1.3})
     data = em.simulate(mixed_population(), rates, infectious=GAMMA, until=6, min_cases=14, seed=1, **extras).onsets(0.5)
     unknown = em.Gamma(mean=pm.Gamma.dist(4, 4), sd=pm.HalfNormal.dist(1))
     closure = em.Closure((2, 3), factor="estimate")
-    model = em.build_model(data, latent=unknown, infectious=unknown, closures=closure, priors={"p_H": pm.Beta.dist(2, 5)}, **extras)
+    model = em.build_model(
+        data, latent=unknown, infectious=unknown, closures=closure, priors={"p_H": pm.Beta.dist(2, 5)}, **extras
+    )
     built = Built.of(model)
-    law, (evaluate, _) = built.law, nuts.compiled(built)
+    law, coordinates = built.law, pt.dvector()
+    density = nuts.log_posterior(built, coordinates)
+    evaluate = pytensor.function([coordinates], [density, pt.grad(density, coordinates)], mode=UNCOMPILED)
 
     def in_numpy(u):
         free = law.ridge.backward(u)
@@ -100,6 +110,20 @@ def test_the_compiled_density_and_gradient_are_the_models_own():
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)
 
 
+def test_a_period_is_estimated_from_censored_durations():
+    outbreak = em.simulate(SMALL, RATES, infectious=GAMMA, until=7, min_cases=80, seed=1)
+    idata = em.fit(
+        outbreak,
+        infectious=em.Gamma(mean=pm.Uniform.dist(0.3, 2), sd=0.7),
+        priors={"lambda_H": 0.3, "lambda_G": 1, "lambda_C": 0.5},
+        seed=1,
+    )
+    means, length = np.linspace(0.3, 2, 500)[:, None], outbreak.removal - outbreak.onset
+    gamma = stats.gamma((means / 0.7) ** 2, scale=0.49 / means)
+    chi = np.nansum(np.where(np.isnan(length), gamma.logsf(7 - outbreak.onset), gamma.logpdf(length)), axis=1)
+    assert_posterior(idata, {"infectious_mean": np.average(means[:, 0], weights=np.exp(chi - chi.max()))})
+
+
 def test_another_value_is_refused(small):
     model = em.build_model(small)
     other = model.rvs_to_values[model["outbreak"]].data + 1
@@ -107,6 +131,7 @@ def test_another_value_is_refused(small):
         pm.logp(model["outbreak"], other)
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_the_exact_model_is_never_sampled_wrongly(small):
     with em.build_model(small.final_size()) as model:
         for attempt in (pm.sample, pm.find_MAP):
@@ -200,7 +225,9 @@ def test_bad_priors_are_refused(small, priors, message):
 
 
 def test_conflicting_priors_are_warned_of(small):
-    with pytest.warns(em.EpimixWarning, match=r"conflicts with the data for .*lambda_G\[1st class\] \(the data favour higher"):
+    with pytest.warns(
+        em.EpimixWarning, match=r"conflicts with the data for .*lambda_G\[1st class\] \(the data favour higher"
+    ):
         em.fit(em.datasets.load("hagelloch"), priors="paper", seed=1)
     with pytest.warns(em.EpimixWarning, match=r"lambda_H \(the data favour lower"):
         em.fit(small, priors={"lambda_H": pm.Gamma.dist(400, 200)}, seed=1)

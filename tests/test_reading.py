@@ -54,15 +54,34 @@ VARIANTS = {
     "title and empty rows": ("Outbreak, March\n\n" + CLEAN.replace("\n3,", "\n\n,,,,,,\n3,") + "\n\n", {}),
     "repeated header": (CLEAN.replace("\n3,", "\n" + CLEAN.splitlines()[0] + "\n3,"), {}),
     "spaces": (CLEAN.replace(",", " ,\xa0"), {}),
-    "spellings": (CLEAN.replace("id,household", "Person ID,Household ID").replace("onset,removal", "date_of_onset,RECOVERY DATE"), {}),
+    "spellings": (
+        CLEAN.replace("id,household", "Person ID,Household ID").replace("onset,removal", "date_of_onset,RECOVERY DATE"),
+        {},
+    ),
     "named columns": (CLEAN.replace("household", "dwelling"), {"columns": {"household": "Dwelling"}}),
     "NA": (table().fillna("NA"), {}),
     "codes": (table().fillna({"onset": "-99", "removal": "0"}), {"missing": [-99, 0]}),
     "no group": (table().fillna({"group": "Preschool"}), {"no_group": ["preschool"]}),
     "flags": (table().assign(Infected=["Yes", "TRUE", "no", "1", "0"], notes="x"), {}),
-    **{style: (restyled(style), {}) for style in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y", "%d-%b-%y", "%d%b%Y", "%Y/%m/%d", "%Y-%m-%dT%H:%M:%S")},
+    **{
+        style: (restyled(style), {})
+        for style in (
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%d %b %Y",
+            "%B %d, %Y",
+            "%d-%b-%y",
+            "%d%b%Y",
+            "%Y/%m/%d",
+            "%Y-%m-%dT%H:%M:%S",
+        )
+    },
     "short years": (restyled("%d/%m/%y"), {"dates": "day-first"}),
-    "serial dates": (table().assign(onset=[45352, 45355, None, 45357, None], removal=[45356, 45364, None, 45360, None]), {"dates": "excel"}),
+    "serial dates": (
+        table().assign(onset=[45352, 45355, None, 45357, None], removal=[45356, 45364, None, 45360, None]),
+        {"dates": "excel"},
+    ),
 }
 
 
@@ -99,7 +118,11 @@ def test_dates_go_out_as_dates_and_the_mapping_is_shown():
 
 NUMBERED = table().assign(onset=["1", "4", None, "6", None], removal=["5", "13", None, "9", None])
 BAD = {
-    "day or month": (restyled("%d/%m/%Y").replace("13/03", "12/03", regex=True), {}, "either way round.*dates='day-first'"),
+    "day or month": (
+        restyled("%d/%m/%Y").replace("13/03", "12/03", regex=True),
+        {},
+        "either way round.*dates='day-first'",
+    ),
     "both orders": (restyled("%d/%m/%Y").replace("09/03/2024", "03/19/2024"), {}, "not a date in the style|either way"),
     "wrong order named": (restyled("%d/%m/%Y"), {"dates": "month-first"}, r"row 3 \('13/03/2024'\)"),
     "short years": (restyled("%y/%m/%d"), {}, "two-digit year"),
@@ -108,12 +131,20 @@ BAD = {
     "unnamed zeros": (pd.DataFrame({"household": 1, "onset": [0] * 8 + [3, 4]}), {}, r"missing=\[0\]"),
     "thousands": (NUMBERED.replace("13", "1,300"), {}, "thousands separator"),
     "word": (NUMBERED.replace("4", "soon"), {}, r"row 3 \('soon'\): not a number"),
-    "removal first": (NUMBERED.replace("13", "3"), {}, r"Row 3: Person 1 \(onset 4, removal 3\) has removal before onset"),
+    "removal first": (
+        NUMBERED.replace("13", "3"),
+        {},
+        r"Row 3: Person 1 \(onset 4, removal 3\) has removal before onset",
+    ),
     "repeated id": (table().replace({"id": {"4": "3"}}), {}, r"row 5 \('3'\), 6 \('3'\): the id is repeated"),
     "no household": (table().replace("Smith", None), {}, "row 5.*needs a household"),
     "letter case": (CLEAN.replace("4,Smith", "4,SMITH"), {}, "differ only in letter case"),
     "two types": (CLEAN.replace("4,Smith,b", "4,Smith,a"), {}, "Group a has more than one group_type"),
-    "no onset": (table().assign(case=[1, 1, 1, 1, 0]), {}, "Row 4: Person 2 is a case with no onset.*kind='final_size'"),
+    "no onset": (
+        table().assign(case=[1, 1, 1, 1, 0]),
+        {},
+        "Row 4: Person 2 is a case with no onset.*kind='final_size'",
+    ),
     "contradiction": (table().assign(case=[1, 0, 0, 1, 0]), {}, "not a case, but has a time"),
     "unanswered": (table().assign(case=["y", "y", None, "y", "n"]), {}, "not known whether"),
     "odd flag": (table().assign(case=["y", "y", "maybe", "y", "n"]), {}, "'maybe'.*expected yes or no"),
@@ -205,7 +236,12 @@ def test_labels_never_become_formulas_and_come_back_whole(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "people", "households", "cases"),
-    [("hagelloch", 188, 56, 188), ("paper-1.1", 4000, 2000, 1395), ("paper-1.2", 4000, 2000, 2263), ("tecumseh-1977", 669, 288, 125)],
+    [
+        ("hagelloch", 188, 56, 188),
+        ("paper-1.1", 4000, 2000, 1395),
+        ("paper-1.2", 4000, 2000, 2263),
+        ("tecumseh-1977", 669, 288, 125),
+    ],
 )
 def test_bundled_datasets(name, people, households, cases):
     data = em.datasets.load(name)

@@ -8,7 +8,16 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
-from support import DATA, GAMMA, GROUPS, RATES, SMALL, allow_bias, allow_short_chains, assert_posterior, mixed_population
+from support import (
+    DATA,
+    GROUPS,
+    RATES,
+    SMALL,
+    allow_bias,
+    allow_short_chains,
+    assert_posterior,
+    mixed_population,
+)
 
 import epimix as em
 from epimix.inference.record import Fit
@@ -23,7 +32,9 @@ def test_summary(town_fit):
     np.testing.assert_allclose(table.loc["pi_G[school]", ["lower", "upper"]], np.quantile(draws, [0.05, 0.95]))
     assert table.loc["lambda_C", "ess_bulk"] == pytest.approx(float(az.ess(town_fit, var_names="lambda_C")["lambda_C"]))
     fit = Fit.of(town_fit)
-    assert town_fit.posterior["R_star"][0, 0] == pytest.approx(em.r_star(fit.setting.data.population, fit.setting.rates(fit.x[0])))
+    assert town_fit.posterior["R_star"][0, 0] == pytest.approx(
+        em.r_star(fit.setting.data.population, fit.setting.rates(fit.x[0]))
+    )
 
 
 def test_poor_convergence_is_said_plainly(small):
@@ -36,14 +47,18 @@ def test_the_time_unit_changes_no_dimensionless_posterior(small, fits):
     hours = em.fit(replace(small, **{name: getattr(small, name) * 24 for name in small.events}), seed=2)
     table = em.summary(fits["complete"])
     for name in ("p_H", "pi_G[school]", "R_star"):
-        assert_posterior(hours, {name: table.loc[name, "mean"]}, 4 * table.loc[name, "sd"] / table.loc[name, "ess_bulk"] ** 0.5)
+        assert_posterior(
+            hours, {name: table.loc[name, "mean"]}, 4 * table.loc[name, "sd"] / table.loc[name, "ess_bulk"] ** 0.5
+        )
 
 
 @allow_short_chains
 def test_a_result_survives_netcdf(tmp_path):
     options = {"latent": stats.lognorm(0.4), "susceptibility": "vaccinated"}
     rates = replace(RATES, background=0.01, susceptibility_ratio={"vaccinated": 0.5})
-    outbreak = em.simulate(mixed_population(120), rates, start="2024-01-01", until="2024-01-15", min_cases=40, seed=1, **options)
+    outbreak = em.simulate(
+        mixed_population(120), rates, start="2024-01-01", until="2024-01-15", min_cases=40, seed=1, **options
+    )
     closure = em.Closure(("2024-01-04", "2024-01-05"), groups="s1", factor="estimate")
     priors = {"p_H": pm.Beta.dist(2, 6), "lambda_G[workplace]": 0.6}
     before = em.fit(outbreak.onsets(1), closures=closure, priors=priors, draws=200, seed=11, **options)
@@ -56,9 +71,15 @@ def test_a_result_survives_netcdf(tmp_path):
     assert "p_H: Beta(alpha=2, beta=6)" in after.posterior.attrs["priors"]
     assert "latent period: lognorm" in after.posterior.attrs["assumptions"]
     assert f"pymc {pm.__version__}" in after.posterior.attrs["versions"]
-    for table in (em.summary, em.attribution, lambda r: em.summary(em.with_priors(r, {"lambda_C": pm.Exponential.dist(1.2)}))):
+    for table in (
+        em.summary,
+        em.attribution,
+        lambda r: em.summary(em.with_priors(r, {"lambda_C": pm.Exponential.dist(1.2)})),
+    ):
         pd.testing.assert_frame_equal(table(after), table(before))
-    pd.testing.assert_frame_equal(Fit.of(after).setting.data.to_frame(), outbreak.onsets(1).to_frame().drop(columns=["vaccinated", "load"]))
+    pd.testing.assert_frame_equal(
+        Fit.of(after).setting.data.to_frame(), outbreak.onsets(1).to_frame().drop(columns=["vaccinated", "load"])
+    )
     after.posterior.attrs["epimix"] = json.dumps({"format": 99})
     with pytest.raises(ValueError, match="later epimix"):
         em.attribution(after)
@@ -82,7 +103,9 @@ def test_reweighting_agrees_with_a_refit(kind, fits):
     assert quick.posterior.attrs["update"].startswith("reweighted")
     table = em.summary(em.fit(fit.setting.data, latent=fit.setting.latent, priors=priors, draws=2000, seed=2))
     for name in ("p_H", "lambda_G[school]", "R_star"):
-        assert_posterior(quick, {name: table.loc[name, "mean"]}, 4 * table.loc[name, "sd"] / table.loc[name, "ess_bulk"] ** 0.5)
+        assert_posterior(
+            quick, {name: table.loc[name, "mean"]}, 4 * table.loc[name, "sd"] / table.loc[name, "ess_bulk"] ** 0.5
+        )
 
 
 def test_reweighting_moves_the_posterior_as_the_prior_says(fits):
@@ -187,7 +210,13 @@ def test_checks_flag_two_levels_and_pass_a_correct_model(fits, town_fit):
 
 def test_a_sample_of_households_is_replicated_under_the_towns_pressure():
     table = em.predictive_check(em.fit(em.datasets.load("tecumseh-1977"), seed=1))
-    assert 0.12 < table.loc["attack rate", "lower"] < table.loc["attack rate", "observed"] < table.loc["attack rate", "upper"] < 0.26
+    assert (
+        0.12
+        < table.loc["attack rate", "lower"]
+        < table.loc["attack rate", "observed"]
+        < table.loc["attack rate", "upper"]
+        < 0.26
+    )
 
 
 def test_residuals_are_exponential_only_under_the_right_model(town, town_fit, fits):

@@ -25,7 +25,9 @@ def test_final_sizes_follow_the_exact_law(period, laplace):
     law = np.zeros(9)
     for rest in reference.subsets(range(1, 8)):
         law[len(rest) + 1] += reference.final_size_chance(rates, rest | {0}, [0], laplace)
-    sizes = [em.simulate(population, RATES, infectious=period, index_ids=["p0"], seed=rng).case.sum() for _ in range(4000)]
+    sizes = [
+        em.simulate(population, RATES, infectious=period, index_ids=["p0"], seed=rng).case.sum() for _ in range(4000)
+    ]
     assert stats.chisquare(np.bincount(sizes, minlength=9)[1:], 4000 * law[1:]).pvalue > 0.001
 
 
@@ -101,7 +103,7 @@ def test_an_outbreak_is_unchanged_until_a_closure_starts(factor):
 def test_weekends_and_dates():
     weekends = em.Closure.weekends("2024-01-01", "2024-06-30")
     frame = em.simulate(SMALL, RATES, closures=weekends, start="2024-01-01", min_cases=100, seed=1).to_frame()
-    days = frame["infection"].dt.dayofweek
+    days = frame["infection"].dt.day_of_week
     assert set(days[frame["route"].isin(GROUPS)]) == {0, 1, 2, 3, 4}
     assert {5, 6} <= set(days[frame["route"] == "household"])
     assert em.Closure.weekends(5, 20).intervals == ((5, 7), (12, 14), (19, 20))

@@ -66,14 +66,26 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, local):
 
     from distributed import Client, LocalCluster
 
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, silence_logs=50) as cluster, Client(cluster) as client:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1"]
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, silence_logs=50) as cluster,
+        Client(cluster) as client,
+    ):
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--host",
+            "127.0.0.1",
+        ]
         command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--local-directory", str(tmp_path / "scratch")]
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=120)
             with ThreadPoolExecutor(1) as pool:
-                running = pool.submit(em.study, SMALL, RATES, client=cluster.scheduler_address, out=tmp_path / "study", **SETTINGS)
+                running = pool.submit(
+                    em.study, SMALL, RATES, client=cluster.scheduler_address, out=tmp_path / "study", **SETTINGS
+                )
                 wait_for(lambda: len(saved(tmp_path / "study")) >= 3 or running.done())
                 workers[0].kill()
                 assert len(saved(tmp_path / "study")) < 16
@@ -128,6 +140,8 @@ def test_covariates_and_closures_are_calibrated():
 
 def test_whole_days_add_little_bias():
     flu = {"latent": em.Gamma(mean=2, sd=1), "infectious": em.Gamma(mean=3, sd=1.5), "resolution": 1}
-    for _, rows in calibrate(SMALL, rates=em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.1), views=["onsets"], min_cases=80, **flu):
+    for _, rows in calibrate(
+        SMALL, rates=em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.1), views=["onsets"], min_cases=80, **flu
+    ):
         assert_mean((rows["mean"] - rows["truth"]) / rows["sd"].mean(), 0, slack=0.25)
         assert stats.binom.cdf(np.sum(rows["truth"].between(rows["lower"], rows["upper"])), 40, 0.9) > 0.001

@@ -96,5 +96,7 @@ def test_threshold_of_large_households_and_of_people_alone():
 
 def test_the_reference_enumeration_sums_to_one():
     rates = np.random.default_rng(0).random((4, 4))
-    chances = [reference.final_size_chance(rates, rest | {0}, [0], fixed_laplace) for rest in reference.subsets({1, 2, 3})]
+    chances = [
+        reference.final_size_chance(rates, rest | {0}, [0], fixed_laplace) for rest in reference.subsets({1, 2, 3})
+    ]
     assert sum(chances) == pytest.approx(1)

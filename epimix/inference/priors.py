@@ -167,15 +167,11 @@ def _rebuild(dist: Any, name: str, part: tuple[int, int] | None, numbers: list[f
     for v in dist.owner.inputs:
         if _is_random(v) and isinstance(v, pt.TensorVariable):
             v = _rebuild(v, name, None, numbers)
-        elif isinstance(v, pt.TensorVariable) and v is not _size_of(dist) and not any(map(_is_random, ancestors([v]))):
-            value = _value(v)
-            v = shared(value) if np.isfinite(value).all() else v
+        elif isinstance(v, pt.TensorVariable) and not any(map(_is_random, ancestors([v]))):
+            value = _value(v)  # an integer vector is a size, which PyMC must be able to read
+            v = shared(value) if np.isfinite(value).all() and (value.dtype.kind == "f" or not value.ndim) else v
         inputs.append(v)
     return op.make_node(*inputs).outputs[dist.index]
-
-
-def _size_of(dist: Any) -> Any:
-    return dist.owner.op.size_param(dist.owner)
 
 
 def _value(variable: Any) -> np.ndarray:

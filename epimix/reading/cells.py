@@ -158,9 +158,9 @@ def _from_workbook(raw: bytes, score: Score, sheet: str | None) -> Cells:
         for number, (seen, typed) in enumerate(zip(values, rows(formulas, sheet), strict=False), 1):
             if any(not value and formula.startswith("=") for value, formula in zip(seen, typed, strict=False)):
                 raise DataError(f"Row {number} has a formula with no saved value. Open the file in Excel and save it.")
-    _limit(max(map(len, values), default=0), MAX_COLUMNS, "columns")
+    _limit(width := max(map(len, values), default=0), MAX_COLUMNS, "columns")
     header = _header_row(values[:TITLE_ROWS], score)
-    table = pd.DataFrame(values, dtype=object).fillna("")
+    table = pd.DataFrame([row + [""] * (width - len(row)) for row in values], dtype=object)
     notes = {"sheet": sheet} if len(names) > 1 else {}
     return _below_header(table, header, Cells(table, ".", notes))
 

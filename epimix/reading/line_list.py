@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -267,8 +267,6 @@ def _build(
         if (both := immune & (outcomes["case"] == 1)).any():
             problems.append(f"Person {listed(frame['id'][both])} is marked immune but is a case. Correct one.")
         frame, outcomes = frame.assign(immune=immune & ~both), outcomes[~immune | both]
-    if skip:  # the labels or cells are known to be wrong, but the order of the times can still be checked
-        frame = pd.DataFrame({"id": frame["id"], "household": np.arange(len(frame))}).loc[outcomes.index]
     richest = "final_size" if "onset" not in outcomes else "complete" if "infection" in outcomes else "onsets"
     if (
         kind is None
@@ -287,7 +285,10 @@ def _build(
             f"kind={kind!r} needs {'infection and ' * (kind == 'complete')}onset times, and none were found."
         )
     try:
-        population = Population.from_frame(frame)
+        if skip:  # some cells are known to be wrong, but the order of the times can still be checked
+            population = replace(Population.villages(1, len(outcomes), 1), ids=frame["id"][outcomes.index].to_numpy())
+        else:
+            population = Population.from_frame(frame)
         case = (outcomes["case"] == 1).to_numpy()
         index_case = (outcomes["index_case"] == 1).to_numpy() if "index_case" in outcomes else None
         if index_ids is not None:

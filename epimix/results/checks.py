@@ -118,6 +118,13 @@ def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
     return table.assign(residual=gaps)
 
 
+def residual_drift(idata: Result) -> tuple[np.ndarray, np.ndarray, float]:
+    """The share of cases so far, how far the residuals' running share strays from it, and Kolmogorov's 95% limit."""
+    gaps = residuals(idata).dropna().sort_values("rescaled_time")["residual"].to_numpy()
+    share = np.arange(1, len(gaps) + 1) / len(gaps)
+    return share, gaps.cumsum() / gaps.sum() - share, 1.36 / np.sqrt(max(len(gaps), 1))
+
+
 def notes(idata: Result) -> list[str]:
     """What a reader of the estimates should know, in plain words.
 

@@ -84,6 +84,12 @@ def report(
             pictures["shares"] = _picture(plots.attribution, shares)
             if timed:
                 pictures["residuals"] = _picture(plots.residuals, idata)
+                _, drift, band = checks.residual_drift(idata)
+                if abs(drift).max() > 1.2 * band:  # the 99% limit
+                    notes.append(
+                        "The timing of cases does not fit the model well (see the residuals). People may differ more "
+                        "than it allows, or the periods may be wrong, so the intervals may be too narrow."
+                    )
         except ValueError as error:
             notes.append(f"Infections were not attributed to routes. {error}")
         try:

@@ -103,7 +103,7 @@ def study(
             )
     folder = None if out is None else Folder(out)
     if seed is None:
-        seed = (folder and folder.settings() or {"seed": secrets.randbits(32)})["seed"]
+        seed = ((folder and folder.settings()) or {"seed": secrets.randbits(32)})["seed"]
     assumptions = {"latent": 1.0, "infectious": 1.0} | {name: v for name, v in assumptions.items() if v is not None}
     plan = Plan(
         population,

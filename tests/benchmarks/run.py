@@ -1,0 +1,282 @@
+"""Benchmarks, as ratios to a peer or a baseline within one run. Run them on a quiet machine.
+
+    python tests/benchmarks/run.py [NAME ...]
+
+``eon`` needs ``pip install EoN``, ``twinsir`` needs R's surveillance package, and ``matsumoto`` needs its data.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import epimix as em
+
+HERE = Path(__file__).parent
+SCRATCH = tempfile.TemporaryDirectory()
+RATES = em.Rates(0.3, {"school": 1.2, "workplace": 0.6}, 0.5)
+EPIMIX = [sys.executable, "-m", "epimix"]
+PLAIN_MODEL = """
+import numpy as np, pymc as pm
+counts = np.array([(137, 180, 183), (114, 182, 204), (128, 177, 195), (126, 188, 186)])
+attack = counts @ [0, 1, 2] / 1000
+with pm.Model() as model:
+    home, group, community = (pm.Exponential(name, 1) for name in ("lambda_H", "lambda_G", "lambda_C"))
+    p, q = 1 - pm.math.exp(-home), pm.math.exp(-group * attack - community * attack.mean())
+    chances = pm.math.stack([q**2, 2 * q * (1 - q) * (1 - p), 2 * q * (1 - q) * p + (1 - q) ** 2], axis=1)
+    pm.Potential("outbreak", (counts * pm.math.log(chances)).sum())
+def sample(seed):
+    return pm.sample(model=model, chains=4, cores=2, random_seed=seed, progressbar=False, compute_convergence_checks=False)
+"""
+SET_UP = f"import epimix as em; RATES = em.{RATES}; town = lambda n: em.Population.schools_and_workplaces(n // 4, n // 200, n // 50)\n"
+
+
+def town(people):
+    return em.Population.schools_and_workplaces(people // 4, people // 200, people // 50)
+
+
+def timed(work, repeats=1):
+    """The median seconds, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start, result = time.perf_counter(), work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def process(command, cold=False):
+    """The seconds, peak GB and output of a whole process; ``cold`` gives it empty compilation caches."""
+    command = [sys.executable, "-c", command] if isinstance(command, str) else command
+    caches = tempfile.mkdtemp(dir=SCRATCH.name)
+    env = os.environ | ({"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"} if cold else {})
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        child = subprocess.Popen(command, cwd=SCRATCH.name, env=env, stdout=output, stderr=errors)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - start, status
+        output.seek(0), errors.seek(0)
+        if status:
+            raise RuntimeError(errors.read())
+        return seconds, usage.ru_maxrss / 2**20, output.read()
+
+
+def compare(what, ours, theirs, target, unit="s"):
+    print(
+        f"{what}: {ours:.4g} {unit} against {theirs:.4g} {unit}, ratio {ours / theirs:.3g} (1/{theirs / ours:.4g}); target {target}",
+        flush=True,
+    )
+
+
+def eon():
+    import EoN
+    import networkx as nx
+
+    people = town(2000)
+    per_member = (RATES.vector("lambda_G", people.group_types)[people.type_of_group] / people.group_sizes)[people.group]
+    pairs = (
+        0.3 * (people.household[:, None] == people.household)
+        + per_member * (people.group[:, None] == people.group)
+        + 0.5 / 2000
+    )
+    np.fill_diagonal(pairs, 0)
+    graph, times = nx.from_numpy_array(pairs), []
+    while len(times) < 3:
+        seconds, (*_, removed) = timed(
+            lambda: EoN.fast_SIR(graph, 1, 1, initial_infecteds=[0], transmission_weight="weight")
+        )
+        times += [seconds] * int(removed[-1] > 500)
+    exponential = em.Gamma(mean=1, sd=1)
+    runs = [timed(lambda s=s: em.simulate(people, RATES, latent=0, infectious=exponential, seed=s)) for s in range(300)]
+    compare(
+        "One large outbreak, beside EoN",
+        np.median([t for t, o in runs if o.case.sum() > 500]),
+        np.median(times),
+        "1/5000",
+    )
+
+
+def million():
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    people, rng = town(10**6), np.random.default_rng(1)
+
+    def peer():
+        n, sources, targets = len(people), [], []
+        by_group = np.argsort(people.group, kind="stable")
+        first, size = (people.group_sizes.cumsum() - people.group_sizes)[people.group], people.group_sizes[people.group]
+        for level, rate in enumerate([np.full(n, 1.2), np.array([1.2, 0.6])[people.group_type], np.full(n, 0.5)]):
+            sources.append(s := np.repeat(np.arange(n), rng.poisson(rate)))
+            u = rng.random(len(s))
+            targets.append(
+                s // 4 * 4 + (4 * u).astype(int)
+                if level == 0
+                else by_group[first[s] + (u * size[s]).astype(int)]
+                if level == 1
+                else (u * n).astype(int)
+            )
+        source, target = np.concatenate(sources), np.concatenate(targets)
+        return dijkstra(
+            csr_array((1 + rng.random(len(source)), (source, target)), (n, n)),
+            indices=range(0, n, n // 10),
+            min_only=True,
+        )
+
+    ours, outbreak = timed(lambda: em.simulate(people, RATES, index_cases=10, seed=1), 5)
+    theirs, times = timed(peer, 5)
+    print(f"Attack rates {outbreak.case.mean():.3f} and {np.isfinite(times).mean():.3f}")
+    compare("Simulating a million, beside dijkstra", ours, theirs, "1")
+    simulate = SET_UP + "outbreak = em.simulate(town(10**6), RATES, index_cases=10, seed=1)\n"
+    for what, code in (("simulating", simulate), ("and reducing", simulate + "em.loglik(outbreak, RATES)")):
+        print("Whole process, {}: {:.1f} s, {:.2f} GB".format(what, *process(code)[:2]))
+
+
+def twinsir():
+    path = Path(SCRATCH.name) / "thousand.csv"
+    em.simulate(town(1000), RATES, min_cases=500, seed=1).to_frame().to_csv(path, index=False)
+    theirs, _, output = process(["Rscript", HERE / "twinsir.R", path])
+    preparing, fitting, *estimates = map(float, output.split()[-6:])
+    data, code = em.read(path), f"import epimix as em; print(em.mle(em.read({str(path)!r})).table)"
+    print(f"twinSIR: as.epidata {preparing:.1f} s, fit {fitting:.1f} s, {estimates}; ours {em.mle(data).rates}")
+    process(code)
+    compare("Line list to MLE and intervals, whole process", process(code)[0], theirs, "1/30")
+    compare("The fit alone, warm", timed(lambda: em.mle(data), 9)[0], fitting, "1/20")
+    compare("The same with profile intervals", timed(lambda: em.mle(data).table, 5)[0], fitting, "none")
+
+
+def effective_draws():
+    from epimix.results.tables import summary_table
+
+    exec(PLAIN_MODEL, plain := {})
+    data, rates = em.datasets.load("paper-1.2"), {}
+    samplers = {"ours": lambda seed: em.fit(data, likelihood="pseudo", seed=seed), "plain": plain["sample"]}
+    for name, sample in samplers.items():
+        sample(0)
+        runs = [timed(lambda s=seed, f=sample: f(s)) for seed in range(1, 6)]
+        sizes = [summary_table(result)["ess_bulk"].min() for _, result in runs]
+        rates[name] = np.median([size / seconds for size, (seconds, _) in zip(sizes, runs, strict=True)])
+        print(f"{name}: median ESS {np.median(sizes):.0f} in {np.median([seconds for seconds, _ in runs]):.2f} s")
+    compare("Effective draws a second", rates["ours"], rates["plain"], "30", "/s")
+
+
+def command_line():
+    ours, theirs = [*EPIMIX, "fit", "paper-1.2", "--likelihood", "pseudo", "--overwrite"], PLAIN_MODEL + "sample(1)"
+    process(ours), process(theirs)
+    compare("epimix fit, second run", timed(lambda: process(ours), 3)[0], timed(lambda: process(theirs), 3)[0], "1.5")
+    pymc = timed(lambda: process("import pymc"), 5)[0]
+    quick = {
+        "import epimix": "import epimix",
+        "--help": [*EPIMIX, "--help"],
+        "check": [*EPIMIX, "check", HERE.parent / "data" / "schools_workplaces.csv"],
+    }
+    for name, command in quick.items():
+        compare(name, timed(lambda c=command: process(c), 5)[0], pymc, "1/3")
+    print(
+        "epimix fit hagelloch, cold: {:.0f} s, {:.2f} GB".format(*process([*EPIMIX, "fit", "hagelloch"], cold=True)[:2])
+    )
+
+
+def scale():
+    found = {}
+    for people in (10**5, 10**5, 10**6):  # the first run fills the caches
+        path = Path(SCRATCH.name) / "large.csv"
+        frame = em.simulate(town(people), RATES, index_cases=10, seed=1).to_frame()
+        frame.drop(columns=["infector", "route"]).to_csv(path, index=False)
+        found[people] = process(f"import epimix as em; em.fit(em.read({str(path)!r}), seed=1)")
+    compare(
+        f"File to posterior, a million ({found[10**6][1]:.2f} GB) beside 100,000",
+        found[10**6][0],
+        found[10**5][0],
+        "12",
+    )
+
+
+def exact():
+    from epimix.inference import exact
+    from epimix.inference.model import Built
+
+    for name, source in (
+        ("Dataset 1.2", "em.datasets.load('paper-1.2')"),
+        ("town", f"em.read({str(HERE.parent / 'data' / 'schools_workplaces.csv')!r})"),
+    ):
+        code = f"import epimix as em; t = em.summary(em.fit({source}.final_size(), likelihood=%r, seed=1)); print(t.ess_bulk.min(), t.r_hat.max())"
+        process(code % "pseudo")
+        (ours, _, output), theirs = process(code % "exact"), process(code % "pseudo")[0]
+        compare(
+            "{}: exact (ESS {:.0f}, R-hat {:.3f}) beside pseudo, whole process".format(
+                name, *map(float, output.split())
+            ),
+            ours,
+            theirs,
+            "10",
+        )
+    for people in (2000, 20_000):
+        data = em.simulate(town(people), RATES, min_cases=people // 2, seed=1).final_size()
+        law = Built.of(em.build_model(data)).law
+        chain, target = (
+            exact.Chain(law.parameters.setting, law.start, np.random.default_rng(1)),
+            exact.target(law.parameters),
+        )
+        chain.advance(target, 200, tune=True)
+        seconds, cases = timed(lambda c=chain, t=target: c.advance(t, 200))[0] / 200, data.case.sum()
+        size = sum(np.asarray(a).nbytes for a in (chain.contacts, *chain.state, *chain.structure))
+        print(f"{cases} cases: {1e6 * seconds / cases:.2f} µs and {size / cases:.0f} bytes a case in a sweep")
+
+
+def priors():
+    import pymc as pm
+
+    data = em.datasets.load("paper-1.2")
+    cold = process(
+        "import epimix as em; em.fit(em.datasets.load('paper-1.2'), likelihood='pseudo', seed=1)", cold=True
+    )[0]
+    fit = em.fit(data, likelihood="pseudo", priors={"p_H": pm.Beta.dist(2, 2)}, seed=1)
+    compare(
+        "Refit beside the cold fit",
+        timed(lambda: em.with_priors(fit, {"p_H": pm.Beta.dist(400, 600)}), 3)[0],
+        cold,
+        "1/5",
+    )
+    explorer, numbers = em.PriorExplorer(fit), []
+    controls = explorer.controls["lambda_C"]
+    controls["family"].value = "Exponential"
+    explorer._numbers.observe(lambda _: numbers.append(time.perf_counter()), "value")
+    moves = [
+        (time.perf_counter(), timed(lambda m=mean: controls["mean"].set_trait("value", m))[0])
+        for mean in (0.6, 0.8, 1.2, 1.5, 2)
+    ]
+    starts, pictures = np.transpose(moves)
+    print(
+        f"Slider: numbers {np.median(numbers - starts):.3f} s (target 0.2), picture {np.median(pictures):.3f} s (target 1)"
+    )
+
+
+def matsumoto():
+    path = HERE.parents[2] / "shared" / "data" / "matsumoto_students.csv"
+    options = "--column household=school+grade+class --column group=school --resolution 1 --since 0 --until 151 --infectious 2 --seed 1"
+    seconds, memory, output = process(
+        [*EPIMIX, "fit", path, *options.split(), "--latent", "Gamma(mean=2, sd=1)"], cold=True
+    )
+    print(f"{output}\nMatsumoto, cold, report included: {seconds:.0f} s and {memory:.2f} GB (targets 120 and 2)")
+
+
+def study():
+    cold = process(SET_UP + "em.fit(em.simulate(town(2000), RATES, min_cases=200, seed=1), seed=1)", cold=True)[0]
+    code = SET_UP + "em.study(town(2000), RATES, views=['complete'], outbreaks=%d, workers=%d, seed=1)"
+    (_, few, _), (one, many, _), two = (process(code % counts) for counts in ((20, 1), (200, 1), (200, 2)))
+    compare("200 outbreaks beside one cold fit", two[0], cold, "20")
+    compare("Two workers beside one", two[0], one, "1/1.7")
+    compare("Memory, 200 outbreaks beside 20", many, few, "about 1", "GB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", em.EpimixWarning)
+    every = (eon, million, twinsir, effective_draws, command_line, scale, exact, priors, matsumoto, study)
+    for name in sys.argv[1:] or [benchmark.__name__ for benchmark in every]:
+        print(f"\n{name}", flush=True)
+        globals()[name]()
