@@ -42,7 +42,7 @@ def labeller(names: Mapping[str, str]) -> Any:
         from arviz_base.labels import MapLabeller
     else:
         from arviz.labels import MapLabeller  # type: ignore[no-redef]
-    return MapLabeller(var_name_map=dict(names))
+    return MapLabeller(var_name_map=dict[Any, Any](names))
 
 
 def differentiable(op_type: Any) -> Any:

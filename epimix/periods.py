@@ -182,8 +182,8 @@ class Continuous(Period):
     def record(self) -> dict[str, Any]:
         from scipy import stats
 
-        family = getattr(self.frozen, "dist", None)
-        if family is not None and type(getattr(stats, family.name, None)) is type(family):
+        family: Any = getattr(self.frozen, "dist", None)
+        if isinstance(family, stats.rv_continuous) and type(getattr(stats, family.name, None)) is type(family):
             options = {name: float(value) for name, value in self.frozen.kwds.items()}
             return {"scipy": family.name, "args": [float(a) for a in self.frozen.args], "kwds": options}
         # A user's own class cannot be named in a file, so it is stored as a fine histogram.
@@ -227,7 +227,7 @@ def _from_scipy(frozen: Any, name: str) -> Period:
     if not low >= 0:
         raise ValueError(f"The {name} period can be as low as {low}. Use a distribution on positive values.")
     if hasattr(frozen, "pmf"):
-        table = getattr(frozen, "dist", frozen)
+        table: Any = getattr(frozen, "dist", frozen)
         values = table.xk + (low - table.xk[0]) if hasattr(table, "xk") else np.arange(low, frozen.isf(1e-15) + 1)
         weights = frozen.pmf(values)
         return Discrete(values[weights > 0].astype(float), weights[weights > 0] / weights.sum())

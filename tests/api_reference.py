@@ -53,9 +53,7 @@ def markdown(docstring):
 
 
 def page():
-    parts = [
-        "# API reference\n\nMade from the docstrings by `python tests/api_reference.py`. Names not listed here may change."
-    ]
+    parts = ["# API reference\n\nMade from the docstrings by `tests/api_reference.py`. Other names may change."]
     for name, thing in public():
         heading = "###" if "." in name and name[0].isupper() else "##"
         parts.append(f"{heading} {name}\n\n`em.{signature(name, thing)}`\n\n{markdown(inspect.getdoc(thing))}")

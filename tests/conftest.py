@@ -1,3 +1,6 @@
+import contextlib
+import warnings
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -6,6 +9,8 @@ from support import DATA, GAMMA, RATES, SMALL
 import epimix as em
 
 matplotlib.use("agg")
+with warnings.catch_warnings(action="ignore"), contextlib.suppress(ImportError):
+    import matplotlib.style.core  # the PreliZ for Python 3.11 uses this without importing it
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -12,9 +12,19 @@ import epimix as em
 
 pytestmark = allow_bias
 PSEUDO = {
-    "paper-1.1": {"p_H": (0.2777, 0.0374), "pi_G[village]": (0.2382, 0.0137), "pi_C": (0.9986, 0.0014), "R_star": (1.836, 0.062)},
-    "paper-1.2": {"p_H": (0.2721, 0.0215), "pi_G[village]": (0.5035, 0.178), "pi_C": (0.6542, 0.199), "R_star": (1.550, 0.040)},
-}  # fmt: skip
+    "paper-1.1": {
+        "p_H": (0.2777, 0.0374),
+        "pi_G[village]": (0.2382, 0.0137),
+        "pi_C": (0.9986, 0.0014),
+        "R_star": (1.836, 0.062),
+    },
+    "paper-1.2": {
+        "p_H": (0.2721, 0.0215),
+        "pi_G[village]": (0.5035, 0.178),
+        "pi_C": (0.6542, 0.199),
+        "R_star": (1.550, 0.040),
+    },
+}
 
 
 def assert_converged(idata):

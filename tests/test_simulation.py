@@ -61,7 +61,8 @@ def test_each_infector_could_have_done_it(small):
 
 
 def test_the_same_seed_gives_the_same_outbreak_in_another_process():
-    call = "em.simulate(em.Population.villages(), em.Rates(.3, .6, .6), latent=em.Gamma(mean=1, sd=1), min_cases=99, seed=7)"
+    call = "em.simulate(em.Population.villages(), em.Rates(.3, .6, .6), "
+    call += "latent=em.Gamma(mean=1, sd=1), min_cases=99, seed=7)"
     code = f"import sys, epimix as em; print({call}.to_frame().to_csv(), 'pymc' in sys.modules)"
     there = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert there == f"{eval(call).to_frame().to_csv()} False\n"

@@ -48,7 +48,8 @@ def test_the_summary_follows_from_the_table(local):
 
 
 def test_a_killed_study_resumes_without_loss_or_repeats(tmp_path, local):
-    code = f"import epimix as em; em.study(em.Population.schools_and_workplaces(50, 2, 4), em.{RATES}, out={str(tmp_path)!r}, workers=2, **{SETTINGS})"
+    code = "import epimix as em; em.study(em.Population.schools_and_workplaces(50, 2, 4), "
+    code += f"em.{RATES}, out={str(tmp_path)!r}, workers=2, **{SETTINGS})"
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         wait_for(lambda: len(saved(tmp_path)) >= 3)
         process.send_signal(signal.SIGKILL)

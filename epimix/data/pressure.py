@@ -195,7 +195,7 @@ class Pressure:
                 size = population.group_sizes[population.group[people]]
                 weights = (population.group_type[people, None] == routes - 1) / size[:, None]
             readings = everyone.read(people, times, rank, clock, total)
-            parts.append((readings, own and own.read(people, times, rank, clock, total), weights))
+            parts.append((readings, own.read(people, times, rank, clock, total) if own else None, weights))
         if since is None:
             return Table(parts, np.empty((len(people), 0)))
         return Table(parts, (np.maximum(times - since, 0) if total else 1.0 * (times >= since))[:, None])

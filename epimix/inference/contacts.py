@@ -32,7 +32,7 @@ class State(NamedTuple):
     x: np.ndarray  # slots
     duration: np.ndarray
     root: np.ndarray  # whether each case is an index case
-    count: np.ndarray
+    number: np.ndarray  # of contacts that each case has
     parent: np.ndarray  # a spanning tree of the contacts; -1 at the roots
     rank: np.ndarray  # the order in which the breadth-first search met the cases
     stride: np.ndarray  # the typical length of each parameter's stretch and, last, of a slide
@@ -182,7 +182,7 @@ def redraw(
     work: np.ndarray,
 ) -> None:
     """Give each case that many new contacts, and keep them if the case stays reachable."""
-    count, parent, rank, spare = state.count, state.parent, state.rank, len(numbers)
+    count, parent, rank, spare = state.number, state.parent, state.rank, len(numbers)
     for i in range(len(count)):
         home, near = means[i, 0], means[i, 0] + means[i, 1]
         before, best = count[i], -1
@@ -222,7 +222,7 @@ def move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> N
     for position in range(len(queue)):
         if position == size:
             break
-        for k in range(state.count[queue[position]]):
+        for k in range(state.number[queue[position]]):
             source = contacts[queue[position], k] >> 2
             if not seen[source]:
                 seen[source], queue[size], size = True, source, size + 1
@@ -232,12 +232,12 @@ def move_root(rng: np.random.Generator, state: State, contacts: np.ndarray) -> N
 
 @jit
 def redraw_durations(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray) -> None:
-    susceptibility, made = susceptibilities(s, state.x), np.zeros(len(state.count))
+    susceptibility, made = susceptibilities(s, state.x), np.zeros(len(state.number))
     rate = np.zeros(len(s.route))
     for row in s.people:
         rate[row[0]] += row[2] * susceptibility[row[1]] * s.share[row[0]] * state.x[s.route[row[0]]]
     for i in range(len(made)):
-        for k in range(state.count[i]):
+        for k in range(state.number[i]):
             made[contacts[i, k] >> 2] += 1
     for i in range(len(made)):
         total = -state.x[0] * susceptibility[s.profile[i]]
@@ -272,7 +272,7 @@ def _follow(
     With ``keep_tree``, only those from cases ranked after the parent. Returns the case to start again from, once
     the array has been widened, or -1 when done.
     """
-    count, rank, wait = state.count, state.rank, rng.exponential()
+    count, rank, wait = state.number, state.rank, rng.exponential()
     for i in range(start, len(count)):
         held, kept = rank[state.parent[i]] if keep_tree and not state.root[i] else -1, 0
         for k in range(count[i]):
@@ -323,14 +323,14 @@ def adjusted(
     while start >= 0:
         start = _follow(rng, s, state, contacts, totals, old, new, keep_tree, start)
         if start >= 0:
-            contacts = widened(contacts, state.count, contacts.shape[1])
+            contacts = widened(contacts, state.number, contacts.shape[1])
     return contacts
 
 
 @jit
 def seed_contacts(s: Structure, state: State) -> np.ndarray:
     """Give every case one contact, by a route whose rate is not 0, such that all can be reached."""
-    contacts, opened = np.zeros((len(state.count) + 1, 8), np.int32), np.zeros(len(s.route), np.bool_)
+    contacts, opened = np.zeros((len(state.number) + 1, 8), np.int32), np.zeros(len(s.route), np.bool_)
     queue = [case for case in range(len(state.root)) if state.root[case]]
     for case in queue:
         for level in range(3):
@@ -338,8 +338,8 @@ def seed_contacts(s: Structure, state: State) -> np.ndarray:
             if unit >= 0 and not opened[unit] and state.x[s.route[unit]] > 0:
                 opened[unit] = True
                 for i in s.members[s.first[unit] : s.first[unit + 1]]:
-                    if not state.root[i] and not state.count[i]:
-                        contacts[i, 0], state.count[i] = 4 * case + level, 1
+                    if not state.root[i] and not state.number[i]:
+                        contacts[i, 0], state.number[i] = 4 * case + level, 1
                         queue.append(i)
-    span(contacts, state.count, state.root, state.parent, state.rank)
+    span(contacts, state.number, state.root, state.parent, state.rank)
     return contacts

@@ -91,9 +91,9 @@ class Chain:
         n, mean = len(root), self.structure.mean
         if not root.any():
             root[rng.integers(n)] = True
-        tree = (np.zeros(n, np.int32) for _ in range(3))
+        number, parent, rank = np.zeros((3, n), np.int32)
         self.state = contacts.State(
-            np.array(x), np.full(n, mean), root, *tree, np.append(np.full(len(x), 0.1), 0.1 / mean)
+            np.array(x), np.full(n, mean), root, number, parent, rank, np.append(np.full(len(x), 0.1), 0.1 / mean)
         )
         self.contacts = contacts.seed_contacts(self.structure, self.state)
 
@@ -105,5 +105,6 @@ class Chain:
     def hold_at(self, x: np.ndarray, sweeps: int) -> None:
         """Set the slots, and let the contacts settle."""
         self.state.x[:] = x
-        nothing = Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((2, 0, 0)), np.zeros(0))
+        whole, real, table = np.zeros(0, int), np.zeros(0), np.zeros((0, 0))
+        nothing = Target(whole, whole, real, real, table, table, real)
         self.advance(nothing, sweeps, hold=True)

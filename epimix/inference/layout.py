@@ -63,7 +63,7 @@ def assign(setting: Setting, given: Mapping[str, Any], what: str) -> dict[str, t
         for scale in {block: None, PROBABILITY.get(block, block): None}:
             valid[scale] = row_names(block, labels)
             valid |= {on_scale(slot, scale): [slot] for slot in valid[scale]}
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in given.items():
         flat |= {f"{name}[{label}]": v for label, v in value.items()} if isinstance(value, Mapping) else {name: value}
     chosen: dict[tuple[bool, str], tuple[str, Any]] = {}
@@ -135,7 +135,7 @@ class Layout:
                 seen = slot.startswith("latent") and data.kind == "complete"
                 length = setting.stated.get(slot.replace("_sd", "_mean"))
                 length = length if isinstance(length, Real) else setting.period("latent").mean if seen else mean
-                units[i] = length / (2 if slot.endswith("sd") else 1)
+                units[i] = float(length) / (2 if slot.endswith("sd") else 1)
         return units
 
     def guess(self, sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:

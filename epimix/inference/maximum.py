@@ -151,7 +151,7 @@ class MLE:
 
         near = start
         while near != bound:
-            far = float(np.clip(near + np.sign(bound - start) * stride, *sorted((start, bound))))
+            far = min(near + stride, bound) if bound > start else max(near - stride, bound)
             if excess(far) > 0:
                 return optimize.brentq(excess, near, far, xtol=1e-5 * abs(far - near))
             near, stride = far, 3 * stride

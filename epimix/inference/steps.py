@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -26,7 +26,10 @@ Point = dict[str, np.ndarray]
 class _ChainStep(BlockedStep):
     """Updates the vector of free parameters, and starts afresh whenever PyMC hands it a chain's generator."""
 
-    stats_dtypes_shapes = {"acceptance_rate": (float, []), **({} if compat.PYMC_6 else {"tune": (bool, [])})}  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "acceptance_rate": (float, []),
+        **({} if compat.PYMC_6 else {"tune": (bool, [])}),
+    }
 
     def __init__(self, vars: Any, law: ParameterLaw, **_: Any) -> None:
         self.vars, self.layout = vars, law.parameters.layout

@@ -26,7 +26,7 @@ from epimix.jit import jit, lean
 class Target(NamedTuple):
     """The free parameters. Log priors are tabulated on an even grid of `ridge.unsquash` coordinates."""
 
-    index: np.ndarray  # each slot's parameter, or -1
+    parameter: np.ndarray  # each slot's parameter, or -1
     first_slot: np.ndarray  # each parameter's
     lower: np.ndarray
     width: np.ndarray
@@ -62,7 +62,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 def _rescale(
     rng: np.random.Generator, target: Target, k: int, value: float, count: float, load: np.ndarray, power: np.ndarray
 ) -> float:
-    """Multiply ``value`` by a factor f, by a slice step on log f. Its likelihood is f^count · exp(-Σ load · f^power)."""
+    """Multiply ``value`` by f, by a slice step on log f, whose likelihood is f^count · exp(-Σ load · f^power)."""
 
     def height(u: float) -> float:
         total = (count + 1) * u + log_prior(target, k, value * np.exp(u))
@@ -102,7 +102,7 @@ def _update(
     The tree says that each case has contacts from its parent, and none from anyone ranked before that parent.
     ``spared`` is the exposure of the non-cases.
     """
-    x, routes, n = state.x, len(spared), len(state.count)
+    x, routes, n = state.x, len(spared), len(state.number)
     exposure = spared.copy()
     by_route, by_profile = np.zeros(routes), np.zeros(len(s.covariates))
     ranked, so_far, counted = np.empty(n, np.int32), np.zeros(len(s.route)), 0
@@ -120,7 +120,7 @@ def _update(
             unit = s.unit[i, level]
             if unit >= 0:
                 exposure[s.route[unit], s.profile[i]] += so_far[unit]
-        for k in range(state.count[i]):
+        for k in range(state.number[i]):
             if contacts[i, k] >> 2 == state.parent[i]:
                 by_route[s.route[s.unit[i, contacts[i, k] & 3]]] += 1
                 by_profile[s.profile[i]] += 1
@@ -130,7 +130,7 @@ def _update(
             size = 1 if first < routes else len(susceptibility)
             count, load, power = 0.0, np.zeros(size), np.ones(size)
             for slot in range(routes):
-                if target.index[slot] == k:
+                if target.parameter[slot] == k:
                     count += by_route[slot]
                     load[0] += x[slot] * _dot(exposure[slot], susceptibility)
             for profile in range(0 if first < routes else size):
@@ -140,7 +140,7 @@ def _update(
                     load[profile] += x[slot] * exposure[slot, profile] * susceptibility[profile]
             value = _rescale(rng, target, k, x[first], count, load, power)
             for slot in range(len(x)):
-                if target.index[slot] == k:
+                if target.parameter[slot] == k:
                     x[slot] = value
 
 
@@ -160,12 +160,12 @@ def _keep_if_spanned(
     state: State, contacts: np.ndarray, proposal: np.ndarray, before: np.ndarray, counts: np.ndarray
 ) -> bool:
     """Accept the proposal if the contacts reach every case; otherwise put back those from ``before``."""
-    if span(contacts, state.count, state.root, state.parent, state.rank):
+    if span(contacts, state.number, state.root, state.parent, state.rank):
         for slot in range(len(proposal)):
             state.x[slot] = proposal[slot]
         return True
     for i in range(len(counts)):
-        state.count[i] = counts[i]
+        state.number[i] = counts[i]
     copy_contacts(before, contacts, counts)
     return False
 
@@ -185,10 +185,10 @@ def _stretch(
     """Scale parameter k and let all the contacts follow. It takes long steps when nearly everyone is a case."""
     step, proposal = state.stride[k] * rng.standard_normal(), state.x.copy()
     for slot in range(len(proposal)):
-        proposal[slot] *= np.exp(step) if target.index[slot] == k else 1.0
+        proposal[slot] *= np.exp(step) if target.parameter[slot] == k else 1.0
     if _outside_ratio(s, target, state.x, proposal, exposure) + step < -rng.exponential():
         return contacts, False
-    before, counts = contacts.copy(), state.count.copy()
+    before, counts = contacts.copy(), state.number.copy()
     old, new = mean_contacts(s, state.x, pressure), mean_contacts(s, proposal, pressure)
     contacts = adjusted(rng, s, state, contacts, totals, old, new, np.bool_(False))
     return contacts, _keep_if_spanned(state, contacts, proposal, before, counts)
@@ -206,7 +206,7 @@ def _slide(
     exposure: np.ndarray,
 ) -> bool:
     """Move along the λ_G-λ_C ridge. Each case keeps its number of outside contacts; as few as possible change level."""
-    x, count, unit, first, members = state.x, state.count, s.unit, s.first, s.members
+    x, count, unit, first, members = state.x, state.number, s.unit, s.first, s.members
     proposal = x + target.ridge * state.stride[-1] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
     ratio = _outside_ratio(s, target, x, proposal, exposure)
     if ratio == -np.inf:
@@ -246,20 +246,20 @@ def sweep(
     hold: bool,
 ) -> tuple[np.ndarray, float]:
     """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
-    routes, slides, accepted = len(state.x) - s.covariates.shape[1], 5 * target.ridge.any(), 0
+    routes, slides, accepted = len(state.x) - s.covariates.shape[1], 5 * int(target.ridge.any()), 0
     totals, pressure, exposure = pressures(s, state.duration, routes)
-    work = np.full((2, len(state.count)), -1, np.int32)
+    work = np.full((2, len(state.number)), -1, np.int32)
     for _ in range(sweeps):
         means = mean_contacts(s, state.x, pressure)
         numbers = draw_numbers(rng, state.root, means)
-        contacts = widened(contacts, state.count, numbers.max())
+        contacts = widened(contacts, state.number, numbers.max())
         redraw(rng, s, state, contacts, totals, means, numbers, work)
         if s.find_index:
             move_root(rng, state, contacts)
         if s.shape > 0:
             redraw_durations(rng, s, state, contacts)
             totals, pressure, exposure = pressures(s, state.duration, routes)
-        span(contacts, state.count, state.root, state.parent, state.rank)
+        span(contacts, state.number, state.root, state.parent, state.rank)
         if hold:
             continue
         old = mean_contacts(s, state.x, pressure)

@@ -92,12 +92,11 @@ class Setting:
         names = [closure.name for closure in self.closures]
         if len(set(names)) < len(names):
             raise ValueError(f"Closures need different names, but these are {listed(names)}. Give each a name=.")
-        if isinstance(self.data, TimedData) and self.data.fill_removal:
-            if self.infectious is None or self.infectious.estimated:
-                raise ValueError(
-                    "Removal times are not recorded, so the infectious period must be given, with known parameters: "
-                    "for example infectious=3 or infectious=em.Gamma(mean=3, sd=1) (--infectious 3)."
-                )
+        if getattr(self.data, "fill_removal", False) and (self.infectious is None or self.infectious.estimated):
+            raise ValueError(
+                "Removal times are not recorded, so the infectious period must be given, with known parameters: "
+                "for example infectious=3 or infectious=em.Gamma(mean=3, sd=1) (--infectious 3)."
+            )
 
     @cached_property
     def calendar(self) -> Calendar:

@@ -128,7 +128,7 @@ class TimedLikelihood(Likelihood):
             self.windows.append(self.window("onsets", cases, self.event[cases] + data.resolution, waiting=False))
             escaped_to[cases] = self.event[cases] + data.resolution - self.cells.edges[0]
         if data.until is None or self.lag is not None:
-            escaped_to[others] = self.end - (0 if data.until is None else self.lag)
+            escaped_to[others] = self.end - (0 if data.until is None else self.lag or 0)
         elif others.size:
             self.windows.append(self.window("waiting", others, np.full(len(others), self.end), waiting=True))
             escaped_to[others] = self.end - self.cells.edges[0]

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from epimix.files import FORMULA
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 2**30, 5_000_000, 1_000
 TITLE_ROWS = 50  # how far down the header may be
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Score = Callable[[list[str]], int]
 
 
@@ -97,7 +97,7 @@ def _from_text(text: str, notes: dict[str, str], score: Score) -> Cells:
         raise DataError(
             f"The file is not a well-formed table ({error}). Look for an unclosed quotation mark."
         ) from None
-    _limit(widths.max(), MAX_COLUMNS, "columns")
+    _limit(int(widths.max()), MAX_COLUMNS, "columns")
     table = pd.read_csv(
         io.StringIO(text, newline=None),
         sep=delimiter,

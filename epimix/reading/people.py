@@ -49,7 +49,7 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFram
                 values.complain(
                     column,
                     blank,
-                    f"everyone needs a{'n' * (role == 'id')} {role}. Fill it in, or take out a row that is not a person.",
+                    f"everyone needs a{'n' * (role == 'id')} {role}. Fill it in, or take out the row if it is nobody.",
                 )
         frame[role] = parts[0].str.cat(parts[1:], sep=" / ") if len(parts) > 1 else parts[0]
         if len(parts) > 1 and role == "group":
@@ -65,7 +65,8 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFram
         values.complain(
             frame["id"].rename(listed(sheet.roles["id"])),
             repeated,
-            "the id is repeated. Keep one row a person or, if ids repeat across households, key them by both: columns={'id': ['household', 'id']}.",
+            "the id is repeated. Keep one row a person or, if ids repeat across households, "
+            "key them by both: columns={'id': ['household', 'id']}.",
         )
     if "group" in frame:
         unused = (

@@ -159,7 +159,7 @@ class Values:
                 self.complain(
                     columns[role],
                     coded | ((values < -8) & (usual.min() >= 0)),
-                    "this looks like a code for 'missing'. Name it in missing=, or give dates='numbers' if it is a time.",
+                    "this looks like a code for 'missing'. Name it in missing=, or give dates='numbers' if not.",
                 )
             if (values == 0).sum() > max(len(values) / 4, 4) and not np.isnan(values).any() and values.max() > 0:
                 self.complain(

@@ -60,10 +60,10 @@ def _first_contacts(fit: Fit, draws: int, latent: Period, rng: np.random.Generat
     """For each draw, the route of the earliest contact with each case, once the sampled contacts are given times."""
     chain = Chain(fit.setting, fit.x[0], rng)
     chain.hold_at(fit.x[0], 50)
-    n = len(chain.state.count)
+    n = len(chain.state.number)
     for x in fit.thinned(draws):
         chain.hold_at(x, 6)
-        target, place = np.nonzero(np.arange(chain.contacts.shape[1]) < chain.state.count[:, None])
+        target, place = np.nonzero(np.arange(chain.contacts.shape[1]) < chain.state.number[:, None])
         source, level = np.divmod(chain.contacts[target, place], 4)
         delay = np.broadcast_to(latent.draw(rng, n), n)[source] + rng.random(len(source)) * chain.state.duration[source]
         order = np.argsort(source, kind="stable")

@@ -115,7 +115,7 @@ class Study(Described):
         return axes
 
     def plot_ranks(self, *, rows: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
-        """The ranks' distribution function minus the uniform one. A calibrated view stays in the band, 95% of the time."""
+        """The ranks' distribution function minus the uniform one. If calibrated, it stays in the 95% band."""
         rows, levels = self._rows(rows), np.arange(RANKS + 1) / RANKS
         axes = panels(ax, len(rows), height=2.6)
         for one, name in zip(axes, rows, strict=False):

@@ -43,7 +43,7 @@ class Plan:
     def parameters(self) -> Parameters:
         """The model of a finished outbreak in this population, whoever falls ill."""
         never, nobody = np.full(len(self.population), np.nan), np.zeros(len(self.population), bool)
-        times = {"infection": never, "onset": never, "removal": never}
+        times: dict[str, Any] = {"infection": never, "onset": never, "removal": never}
         empty = CompleteData(population=self.population, case=nobody, index_case=nobody, **times)
         return Parameters(Setting.of(empty, self.assumptions), self.priors)
 

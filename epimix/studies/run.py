@@ -86,7 +86,7 @@ def study(
         for name in given:
             if name not in valid:
                 raise unknown(what, name, valid)
-    scenarios = None if rates == "prior" else [rates] if isinstance(rates, Rates) else list(rates)  # type: ignore[arg-type]
+    scenarios: Any = None if rates == "prior" else [rates] if isinstance(rates, Rates) else list(rates)
     if scenarios is not None and not (scenarios and all(isinstance(one, Rates) for one in scenarios)):
         raise TypeError(f"rates must be em.Rates, a list of them, or 'prior'; not {rates!r}.")
     min_cases = max(len(population) // 10, index_cases + 1) if min_cases is None else min_cases

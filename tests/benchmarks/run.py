@@ -31,9 +31,14 @@ with pm.Model() as model:
     chances = pm.math.stack([q**2, 2 * q * (1 - q) * (1 - p), 2 * q * (1 - q) * p + (1 - q) ** 2], axis=1)
     pm.Potential("outbreak", (counts * pm.math.log(chances)).sum())
 def sample(seed):
-    return pm.sample(model=model, chains=4, cores=2, random_seed=seed, progressbar=False, compute_convergence_checks=False)
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(model=model, chains=4, cores=2, random_seed=seed, **quiet)
 """
-SET_UP = f"import epimix as em; RATES = em.{RATES}; town = lambda n: em.Population.schools_and_workplaces(n // 4, n // 200, n // 50)\n"
+SET_UP = f"""
+import epimix as em
+RATES = em.{RATES}
+town = lambda n: em.Population.schools_and_workplaces(n // 4, n // 200, n // 50)
+"""
 
 
 def town(people):
@@ -67,7 +72,8 @@ def process(command, cold=False):
 
 def compare(what, ours, theirs, target, unit="s"):
     print(
-        f"{what}: {ours:.4g} {unit} against {theirs:.4g} {unit}, ratio {ours / theirs:.3g} (1/{theirs / ours:.4g}); target {target}",
+        f"{what}: {ours:.4g} {unit} against {theirs:.4g} {unit}, "
+        f"ratio {ours / theirs:.3g} (1/{theirs / ours:.4g}); target {target}",
         flush=True,
     )
 
@@ -204,7 +210,8 @@ def exact():
         ("Dataset 1.2", "em.datasets.load('paper-1.2')"),
         ("town", f"em.read({str(HERE.parent / 'data' / 'schools_workplaces.csv')!r})"),
     ):
-        code = f"import epimix as em; t = em.summary(em.fit({source}.final_size(), likelihood=%r, seed=1)); print(t.ess_bulk.min(), t.r_hat.max())"
+        code = f"import epimix as em; t = em.summary(em.fit({source}.final_size(), likelihood=%r, seed=1))"
+        code += "; print(t.ess_bulk.min(), t.r_hat.max())"
         process(code % "pseudo")
         (ours, _, output), theirs = process(code % "exact"), process(code % "pseudo")[0]
         compare(
@@ -251,14 +258,13 @@ def priors():
         for mean in (0.6, 0.8, 1.2, 1.5, 2)
     ]
     starts, pictures = np.transpose(moves)
-    print(
-        f"Slider: numbers {np.median(numbers - starts):.3f} s (target 0.2), picture {np.median(pictures):.3f} s (target 1)"
-    )
+    print(f"Slider: numbers {np.median(numbers - starts):.3f} s of 0.2, picture {np.median(pictures):.3f} s of 1")
 
 
 def matsumoto():
     path = HERE.parents[2] / "shared" / "data" / "matsumoto_students.csv"
-    options = "--column household=school+grade+class --column group=school --resolution 1 --since 0 --until 151 --infectious 2 --seed 1"
+    options = "--column household=school+grade+class --column group=school "
+    options += "--resolution 1 --since 0 --until 151 --infectious 2 --seed 1"
     seconds, memory, output = process(
         [*EPIMIX, "fit", path, *options.split(), "--latent", "Gamma(mean=2, sd=1)"], cold=True
     )

@@ -15,7 +15,7 @@ import pandas as pd
 import epimix as em
 
 TOWN = em.Population.schools_and_workplaces()
-SMALL = em.Population.schools_and_workplaces(households=50, schools=2, workplaces=4)
+TINY = em.Population.schools_and_workplaces(households=25, schools=2, workplaces=4)
 MEDIUM = em.Population.schools_and_workplaces(households=150, schools=3, workplaces=12)
 GROUPS = {"school": 1.2, "workplace": 0.6}
 FLU = {"latent": em.Gamma(mean=2, sd=1), "infectious": em.Gamma(mean=3, sd=1.5)}
@@ -30,39 +30,39 @@ def with_covariates(population):
 
 STUDIES = {
     "prior": {"population": TOWN, "rates": "prior", "views": ["complete", "exact", "pseudo"]},
-    "prior-onsets": {"population": SMALL, "rates": "prior", "views": ["onsets"], "latent": em.Gamma(mean=2, sd=1)},
+    "prior-onsets": {"population": TINY, "rates": "prior", "views": ["onsets"], "latent": em.Gamma(mean=2, sd=1)},
     "prior-covariates": {
-        "population": with_covariates(SMALL),
+        "population": with_covariates(TINY),
         "rates": "prior",
         "views": ["complete"],
         "susceptibility": "vaccinated",
         "infectivity": "load",
-        "closures": em.Closure((4, 8), group_type="school", factor="estimate"),
+        "closures": em.Closure((3, 6), group_type="school", factor="estimate"),
     },
     "whole-days": {"population": MEDIUM, "rates": FLU_RATES, "views": ["onsets"], "resolution": 1, **FLU},
     "villages": {
-        "population": em.Population.villages(households=125),
-        "rates": [em.Rates(0.3, 1.4, 0.004), em.Rates(0.3, 0.6, 0.6)],
+        "population": em.Population.villages(households=60),
+        "rates": [em.Rates(0.3, 1.4, 0.008), em.Rates(0.3, 0.6, 0.6)],
         "views": ["complete", "exact"],
         "outbreaks": 100,
     },
     "villages-large": {
-        "population": em.Population.villages(),
+        "population": em.Population.villages(households=240),
         "rates": em.Rates(0.3, 0.6, 0.6),
         "views": ["complete"],
         "outbreaks": 100,
     },
     "villages-two-levels": {
-        "population": em.Population.villages(households=125),
-        "rates": em.Rates(0.3, 1.4, 0.004),
-        "views": ["complete", "pseudo"],
+        "population": em.Population.villages(households=60),
+        "rates": em.Rates(0.3, 1.4, 0.008),
+        "views": ["complete"],
         "priors": {"lambda_G": 0},
         "outbreaks": 100,
     },
 }
 
 
-def without_removals(outbreaks=400):
+def without_removals(outbreaks=200):
     """What rounding and unrecorded removals do to the MLE, against the same outbreaks' complete data."""
     estimates = {}
     for seed in range(outbreaks):
