@@ -58,14 +58,21 @@ def design(formula: str | None, population: Population) -> Design:
         if "~" in formula or "1" not in map(str, parsed):  # type: ignore[call-overload]
             raise ValueError(f"Write {formula!r} as terms alone, like 'age + sex'. The rates are the intercept.")
         used = [name for name in frame if name in parsed.required_variables or f"({name}" in formula]
-        missing = [
+        problems = [
             f"Person {listed(frame['id'][blank])} has no {name!r}, which the formula {formula!r} uses. "
             "Fill it in, or give such people a category of their own."
             for name in used
             if (blank := frame[name].isna()).any()
         ]
-        if missing:
-            raise DataError(*missing)
+        for name in used:
+            words = pd.to_numeric(frame[name], errors="coerce").isna() & frame[name].notna()
+            if 0 < words.mean() < 0.5 and frame[name][~words].nunique() > 5 and f"C({name}" not in formula:
+                problems.append(
+                    f"Person {listed(frame['id'][words])} has text in {name!r} where others have numbers. "
+                    f"Correct it, or write C({name}) for categories."
+                )
+        if problems:
+            raise DataError(*problems)
         frame = frame.astype({name: float for name in used if pd.api.types.is_bool_dtype(frame[name])})
         table = formulaic.model_matrix(parsed, frame, na_action="raise", context={})
     except formulaic.errors.FormulaicError as error:

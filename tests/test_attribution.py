@@ -16,6 +16,7 @@ pytestmark = [allow_short_chains, pytest.mark.filterwarnings("ignore:.*(conflict
 
 
 @pytest.mark.parametrize("kind", VIEWS)
+@pytest.mark.slow
 def test_shares_match_the_recorded_routes_on_average(kind):
     """The priors are close about the truth, so that any gap is the attribution's own."""
     truth = {"lambda_H": 0.3, "lambda_G[school]": 1.2, "lambda_G[workplace]": 0.6, "lambda_C": 0.5}
@@ -94,6 +95,7 @@ def test_bayes_factors_against_quadrature(kind):
 
 
 @pytest.mark.parametrize("kind", VIEWS)
+@pytest.mark.slow
 def test_two_levels_are_favoured_when_true_and_not_otherwise(kind):
     villages = em.Population.villages(10, 10)
 

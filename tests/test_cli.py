@@ -112,6 +112,7 @@ def test_study_with_a_grid(run, tmp_path):
     assert (tmp_path / "s" / "ranks.png").exists()
 
 
+@pytest.mark.slow
 def test_reproduce(run):
     output = run("reproduce", "--out", "paper")
     assert output.count("not the paper's own") == 8

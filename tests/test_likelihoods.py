@@ -11,6 +11,8 @@ from scipy import stats
 from support import DATA, GAMMA, GROUPS, PERIODS, RATES, allow_all_cases, allow_bias, mixed_population, outside_file
 
 import epimix as em
+from epimix.likelihoods import durations
+from epimix.likelihoods.backend import NUMPY
 
 pytestmark = [allow_bias, allow_all_cases]
 MEASLES = em.Gamma(mean=9, sd=2)
@@ -227,3 +229,16 @@ def test_a_missing_covariate_is_reported(small, formula):
     frame = small.to_frame().assign(age=lambda f: (f["id"] % 3).mask(f["id"] == 17))
     with pytest.raises(em.DataError, match="Person 17 has no 'age'"):
         em.loglik(em.read(frame), RATES, susceptibility=formula)
+
+
+def test_a_stray_word_does_not_turn_numbers_into_categories(small):
+    frame = small.to_frame().assign(age=lambda f: (f["id"] % 9).astype(str).mask(f["id"] == 17, "about 7"))
+    with pytest.raises(em.DataError, match="Person 17 has text in 'age'"):
+        em.loglik(em.read(frame), RATES, susceptibility="age")
+
+
+@pytest.mark.parametrize("shape", [0.2, 1, 9, 400])
+def test_the_survival_of_a_gamma_period(shape):
+    so_far, gamma = np.array([1e-6, 0.1, 0.9, 1.0, 1.2, 3.0]), em.Gamma(mean=1, sd=shape**-0.5)
+    expected = stats.gamma(shape, scale=1 / shape).logsf(so_far)
+    np.testing.assert_allclose(durations._log_survival(gamma, so_far, NUMPY), expected, atol=1e-8)

@@ -118,6 +118,7 @@ def uniformity(rows):
     return stats.kstest((rows["rank"] + 0.5) / 100, "uniform").pvalue
 
 
+@pytest.mark.slow
 def test_exact_is_calibrated_and_the_pseudolikelihood_is_not():
     population = em.Population.schools_and_workplaces(60, 6, 20)
     priors = {"lambda_H": pm.Gamma.dist(3, 10), "lambda_G": pm.Gamma.dist(2, 4), "lambda_C": pm.Gamma.dist(4, 6)}
@@ -126,11 +127,13 @@ def test_exact_is_calibrated_and_the_pseudolikelihood_is_not():
     assert p["pseudo"].min() < 1e-5
 
 
+@pytest.mark.slow
 def test_onsets_are_calibrated():
     p = calibrate(mixed_population(40), views=["onsets"], latent=GAMMA, infectious=GAMMA).apply(uniformity)
     assert p.min() > 0.01 / 5
 
 
+@pytest.mark.slow
 def test_covariates_and_closures_are_calibrated():
     closure = em.Closure((2, 4), group_type="school", factor="estimate")
     options = {"susceptibility": "vaccinated", "infectivity": "load", "closures": closure}
@@ -139,6 +142,7 @@ def test_covariates_and_closures_are_calibrated():
     assert p.min() > 0.01 / 8
 
 
+@pytest.mark.slow
 def test_whole_days_add_little_bias():
     flu = {"latent": em.Gamma(mean=2, sd=1), "infectious": em.Gamma(mean=3, sd=1.5), "resolution": 1}
     for _, rows in calibrate(

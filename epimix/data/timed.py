@@ -11,7 +11,7 @@ import pandas as pd
 
 from epimix.clock import from_time, show_time
 from epimix.data.final_size import Data, FinalSizeData
-from epimix.errors import DataError, listed
+from epimix.errors import DataError, listed, warn
 
 SOURCE_REMEDY = (
     "Check the times. If they are right, mark such a person as an index case (the index_case column, or index_ids=), "
@@ -110,6 +110,8 @@ class TimedData(Data):
             raise DataError(
                 "The outbreak was still running at until=, so its final size is not known. Fit the timed data."
             )
+        if self.since is not None:
+            warn("Final-size models have no background hazard, so they credit its infections to the community.")
         return super().final_size()
 
     def to_frame(self) -> pd.DataFrame:

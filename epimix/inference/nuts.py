@@ -7,8 +7,10 @@ these small models. Here it calls PyTensor's compiled function, which is cached 
 from __future__ import annotations
 
 import threading
+import warnings
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -54,6 +56,15 @@ def log_posterior(built: Built, coordinates: Any) -> Any:
     return prior + built.likelihood.logp(pt.stack(parameters.slots(free, b)), b)
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Compile one at a time, without advice on linear algebra that matrices this thin do not need."""
+    with _compiling, warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield
+
+
 def _without_gil(kernel: Any) -> Any:
     return numba.njit(nogil=True)(lambda *arguments: kernel(*arguments))
 
@@ -64,7 +75,7 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
     density = log_posterior(built, coordinates)
     key, inputs = _shape_of(density)
     values = {v.name: v.get_value(borrow=True) for v in inputs if isinstance(v, SharedVariable)}
-    with _compiling:
+    with _quietly():
         if key not in _compiled:
             density = rewrite_pregrad(density)
             function = pm.compile([coordinates], [density, pt.grad(density, coordinates)], mode="NUMBA")
@@ -82,7 +93,8 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
         value, gradient = kernel(point, *arguments)
         return float(value), gradient
 
-    evaluate(built.law.jittered(0))  # Numba compiles on the first call
+    with _quietly():
+        evaluate(built.law.jittered(0))  # Numba compiles on the first call
     return evaluate, heavy
 
 

@@ -54,7 +54,7 @@ def sample(
     target_accept
         NUTS takes smaller steps as this nears 1.
     progressbar
-        Shown by default on a terminal.
+        By default it is shown on a terminal, and not in a notebook.
     seed
         The same seed gives the same draws. Without one, a seed is drawn and stored in the result.
 

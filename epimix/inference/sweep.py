@@ -246,7 +246,9 @@ def sweep(
     hold: bool,
 ) -> tuple[np.ndarray, float]:
     """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
-    routes, slides, accepted = len(state.x) - s.covariates.shape[1], 5 * int(target.ridge.any()), 0
+    routes, accepted = len(state.x) - s.covariates.shape[1], 0
+    # Short slides are cheap and several are needed; one long one relabels most of the contacts.
+    slides = min(1 + int(0.6 / (state.stride[-1] * s.mean)), 5) if target.ridge.any() else 0
     totals, pressure, exposure = pressures(s, state.duration, routes)
     work = np.full((2, len(state.number)), -1, np.int32)
     for _ in range(sweeps):

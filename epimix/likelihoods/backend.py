@@ -16,7 +16,6 @@ from epimix.theory.paths import path_sum
 class Backend:
     xp: Any = np
     gammaln = staticmethod(special.gammaln)
-    gammaincc = staticmethod(special.gammaincc)
     logsumexp = staticmethod(logsumexp)
     path_sum = staticmethod(path_sum)
 

@@ -36,9 +36,18 @@ class Durations:
             density = b.logsumexp(density + b.data(f"{self.name}.log_weights", self.log_weights), axis=1)
         total = self.ended.add(density, b, households)
         if self.so_far.size:
-            survival = b.gammaincc(gamma.shape, b.data(f"{self.name}.so_far", self.so_far) / gamma.scale)
-            total = total + self.running.add(b.xp.log(survival), b, households)
+            survival = _log_survival(gamma, b.data(f"{self.name}.so_far", self.so_far), b)
+            total = total + self.running.add(survival, b, households)
         return total
+
+
+def _log_survival(gamma: Any, so_far: Any, b: Backend) -> Any:
+    """By quadrature in log time. PyTensor's incomplete gamma has a rough gradient, and takes minutes to compile."""
+    points, weights = np.polynomial.legendre.leggauss(96)
+    low = b.xp.log(b.xp.maximum(so_far, gamma.mean - 10 * gamma.sd))
+    half = (b.xp.log(b.xp.maximum(so_far, gamma.mean) + 10 * gamma.sd + 40 * gamma.scale) - low) / 2
+    nodes = low[:, None] + half[:, None] * (points + 1)
+    return b.logsumexp(log_density(gamma, b.xp.exp(nodes), b) + nodes + np.log(weights), axis=1) + b.xp.log(half)
 
 
 def _rounding(lengths: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:

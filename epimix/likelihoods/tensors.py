@@ -158,7 +158,6 @@ class Tensors(Backend):
 
     xp = pt
     gammaln = staticmethod(pt.gammaln)
-    gammaincc = staticmethod(pt.gammaincc)
     logsumexp = staticmethod(pt.logsumexp)
     path_sum = staticmethod(PathSum())
 

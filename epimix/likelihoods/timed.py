@@ -115,7 +115,7 @@ class TimedLikelihood(Likelihood):
         first = min(self.pressure.time.min(initial=np.inf), np.inf if data.since is None else data.since)
         last = max(self.pressure.time.max(initial=-np.inf), np.nanmax(self.event, initial=-np.inf))
         self.end = data.end - (0 if self.complete else data.infectious_before) if data.until is not None else last + 1
-        self.cells = LatentCells(latent, data.resolution, self.end - first)
+        self.cells = LatentCells(latent, data.resolution, (last if data.until is None else self.end) - first)
 
         cases, others = np.flatnonzero(data.case & ~data.index_case), np.flatnonzero(~data.case)
         escaped_to = np.full(len(self.population), np.nan)

@@ -7,6 +7,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -64,7 +65,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, dict[str, str]]:
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
     marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), encoding)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     notes = {}
     try:
@@ -73,7 +74,14 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, dict[str, str]]:
         except UnicodeDecodeError:
             if encoding:
                 raise
-            # Any single-byte code page keeps different labels different, so only their look can be wrong.
+            # Accented letters among plain ones suggest a Western code page. Other scripts come in runs, and UTF-8
+            # mixed with a code page could spell one label in two ways.
+            if b"\0" not in raw and (odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", raw)):
+                line = raw.count(b"\n", 0, odd.start()) + 1
+                raise DataError(
+                    f"The file is neither UTF-8 nor Western European text (see line {line}). Save it as UTF-8, or "
+                    "name its code page, as in encoding='cp1251'."
+                ) from None
             text = codecs.charmap_decode(raw, "strict", _WINDOWS)[0]
             notes["encoding"] = "not UTF-8, so read as Windows-1252; if labels look wrong, give encoding="
     except (UnicodeDecodeError, LookupError) as error:
@@ -198,12 +206,17 @@ def by_value(column: pd.Series, convert: Callable[[Any], Any]) -> np.ndarray:
     return np.array(convert(values.tolist()), dtype=object)[codes]
 
 
-_INVISIBLE = " \t\r\n\xa0\u200b\u202f\u3000\ufeff"
+_LOOKALIKES = str.maketrans("\xa0\u202f０１２３４５６７８９．−", "  0123456789.-", "\u200b\ufeff")
 _DEFUSED = re.compile(f"'{FORMULA}")
 
 
+def _tidy(cell: str) -> str:
+    """One spelling for text that looks the same: composed accents, ordinary spaces and ordinary digits."""
+    return unicodedata.normalize("NFC", cell).translate(_LOOKALIKES).strip()
+
+
 def _trim(cells: list[str]) -> list[str]:
-    trimmed = (cell.strip(_INVISIBLE) for cell in cells)
+    trimmed = (cell.strip() if cell.isascii() else _tidy(cell) for cell in cells)
     return [cell[1:] if cell[:1] == "'" and _DEFUSED.match(cell) else cell for cell in trimmed]
 
 

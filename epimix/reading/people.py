@@ -90,7 +90,7 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFram
     used = {names[0] for role, names in sheet.roles.items() if len(names) == 1 and role not in COUNTS}
     used -= {name for role in ("household", "group") for name in sheet.roles.get(role, ())}
     for name in sheet.table.columns.drop_duplicates(keep=False):
-        if name not in used and name not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
+        if name not in used and name.casefold() not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
             frame[name] = values.covariate(sheet.table[name])
     return frame
 

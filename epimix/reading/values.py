@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -57,14 +56,12 @@ class Values:
         column = column.mask(blank)
         if compare:
             names = pd.Series(column.dropna().unique(), dtype=object)
-            folded = pd.Series(
-                [" ".join(unicodedata.normalize("NFC", n).casefold().split()) for n in names], dtype=object
-            )
+            folded = pd.Series([" ".join(n.casefold().split()).removesuffix(".0") for n in names], dtype=object)
             clash = names[folded.duplicated(keep=False)]
             self.complain(
                 column,
                 column.isin(clash) & ~column.duplicated(),
-                "these labels differ only in letter case or spacing. Spell them alike if they are the same, "
+                "these labels differ only in letter case, spacing or a final '.0'. Spell them alike if they are the same, "
                 "or more differently if not.",
             )
         return column
@@ -85,7 +82,7 @@ class Values:
         result = np.full(len(column), np.nan)
         if not cells.size:
             return result
-        joined = "\n".join(cells).replace("−", "-")
+        joined = "\n".join(cells)
         if re.search(r"[^\d.,eE+\-\n]", joined):
             return None
         try:

@@ -170,7 +170,7 @@ def critical_coverage(
     everyone = ["random", "households", *fit.setting.data.population.group_types]
     for name in everyone if strategy is None else [strategy] if isinstance(strategy, str) else strategy:
         needed = derived.threshold.critical_coverage(derived.draws(fit.x), efficacy, name)
-        levels = np.quantile(needed, [0.5, (1 - prob) / 2, (1 + prob) / 2], method="inverted_cdf")
+        levels = np.quantile(needed, np.round([0.5, (1 - prob) / 2, (1 + prob) / 2], 12), method="inverted_cdf")
         median, lower, upper = (f"{v:.0%}" if np.isfinite(v) else "cannot be reached" for v in levels)
         answer = median if np.isinf(levels[1]) else f"{median} ({lower} to {upper})"
         rows[name] = (*levels, np.isfinite(needed).mean(), answer)

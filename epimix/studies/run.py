@@ -75,8 +75,10 @@ def study(
         The results are the same either way.
     out
         A folder in which replicates are saved as they finish. The same call resumes it, and may ask for more outbreaks.
-    progressbar, seed
-        As for `sample`.
+    progressbar
+        By default it is shown on a terminal and in a notebook.
+    seed
+        The same seed gives the same table. Without one, a seed is drawn and stored in the settings.
     **assumptions
         ``latent`` and ``infectious`` (both 1 by default), ``susceptibility``, ``infectivity`` and ``closures``,
         used both to simulate and to fit.
