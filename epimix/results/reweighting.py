@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,7 +108,8 @@ def sensitivity(idata: Result) -> pd.DataFrame:
     for group in table:
         if f"log_{group}" in groups:
             flat = np.ptp(groups[f"log_{group}"]["all"].to_numpy()) < 1e-9
-            table[group] = 0.0 if flat else psense(tree, group=group)["value"].to_numpy()
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about ArviZ's use of xarray
+                table[group] = 0.0 if flat else psense(tree, group=group)["value"].to_numpy()
     prior, likelihood_moves = table["prior"] > 0.05, table["likelihood"] > 0.05
     table["diagnosis"] = np.select(
         [prior & likelihood_moves, prior & table["likelihood"].notna(), prior],

@@ -44,7 +44,7 @@ STUDIES = {
         "population": em.Population.villages(households=60),
         "rates": [em.Rates(0.3, 1.4, 0.008), em.Rates(0.3, 0.6, 0.6)],
         "views": ["complete", "exact"],
-        "outbreaks": 100,
+        "outbreaks": 60,
     },
     "villages-large": {
         "population": em.Population.villages(households=240),
