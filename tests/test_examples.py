@@ -105,7 +105,7 @@ def test_the_explorer_in_jupyterlab(page, tmp_path, fits):
                 time.sleep(0.2)
             page.set_default_timeout(180_000)
             page.goto(f"http://127.0.0.1:{port}/lab/tree/explore.ipynb?token={token}")
-            page.get_by_text("Idle").first.wait_for()
+            page.get_by_text("| Idle").first.wait_for()
             page.locator(".jp-CodeCell .cm-content").first.click()
             page.keyboard.press("Shift+Enter")
             output = page.locator(".jp-OutputArea").first
