@@ -1,5 +1,7 @@
 """The command line. Commands import what they need, so that ``--help`` and ``check`` stay quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -26,6 +28,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a Windows pipe cannot hold every label
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     warnings.showwarning = show_warning
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
+    atexit.register(gc.freeze)  # nor is there anything to gain by collecting at exit
     try:
         app()
     except (ValueError, TypeError, OSError, ImportError) as error:

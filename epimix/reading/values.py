@@ -61,8 +61,8 @@ class Values:
             self.complain(
                 column,
                 column.isin(clash) & ~column.duplicated(),
-                "these labels differ only in letter case, spacing or a final '.0'. Spell them alike if they are the same, "
-                "or more differently if not.",
+                "these labels differ only in letter case, spacing or a final '.0'. Spell them alike if they are the "
+                "same, or more differently if not.",
             )
         return column
 

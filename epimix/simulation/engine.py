@@ -7,7 +7,7 @@ key therefore make the same contacts wherever their rates agree, which is what l
 
 import numpy as np
 
-from epimix.jit import jit, lean
+from epimix.jit import jit, lean, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -62,6 +62,9 @@ def _dequeue(times: np.ndarray, people: np.ndarray, size: int) -> None:
     hole = 0
     while 2 * hole + 2 <= size:
         child = 2 * hole + 1
+        prefetch(times, 8 * hole + 7)  # three levels down
+        prefetch(times, 8 * hole + 14)
+        prefetch(people, 8 * hole + 10)
         child += times[child + 1] < times[child]
         times[hole], people[hole] = times[child], people[child]
         hole = child
@@ -74,6 +77,12 @@ def _doubled(values: np.ndarray) -> np.ndarray:
     for i, value in enumerate(values):
         longer[i] = value
     return longer
+
+
+def workspace(n: int) -> tuple[np.ndarray, ...]:
+    """The arrays that `run` writes. NumPy, unlike Numba, asks for huge pages, which suit scattered access."""
+    outcomes = np.full(n, np.inf), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    return *outcomes, np.empty(2 * n + 1), np.empty(2 * n + 1, np.int32)
 
 
 @jit
@@ -99,15 +108,15 @@ def run(
     group_kind: np.ndarray,
     layers: np.ndarray,
     most: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Infection times (inf for none), infectors and routes.
+    space: tuple[np.ndarray, ...],
+) -> None:
+    """Fill a `workspace` with infection times (inf for none), infectors and routes.
 
     ``rates`` is in the order of the routes. ``layers`` is each kind's largest multiplier, rounded up, and ``most``
     the largest susceptibility.
     """
     n, households, community = len(household), len(first) - 1 - len(group_route), len(rates) - 2
-    infection, infector, route = np.full(n, np.inf), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
-    times, people, size = np.empty(2 * n + 1), np.empty(2 * n + 1, np.int32), 0
+    (infection, infector, route, times, people), size = space, 0
     thinned = len(edges) > 0 or len(susceptibility) > 1
 
     for k, person in enumerate(index):
@@ -126,8 +135,15 @@ def run(
         time, source = times[0], people[0]
         size -= 1
         _dequeue(times, people, size)
+        for k in range(min(size, 3)):  # in a large population, most of the time goes on waiting for memory
+            prefetch(infection, people[k])
+            prefetch(household, people[k])
+            prefetch(group, people[k])
+        if size:
+            prefetch(first, household[people[0]])
         if time > infection[source] > -np.inf:
             continue  # superseded by an earlier contact
+        prefetch(members, first[household[source]])
         onset = time + _of(latent, source)
         stop = min(onset + _of(infectious, source), until)
         for level in range(3):
@@ -170,4 +186,3 @@ def run(
                     size += 1
     for k, person in enumerate(index):
         infection[person] = index_times[k]
-    return infection, infector, route

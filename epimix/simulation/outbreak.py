@@ -69,7 +69,8 @@ class Process:
         if not busiest * infectious.max() < MAX_CONTACTS:
             raise ValueError(f"With {rates}, one case would make over {MAX_CONTACTS:,.0f} contacts. Check the units.")
 
-        infection, infector, route = engine.run(
+        infection, infector, route, *_ = space = engine.workspace(n)
+        engine.run(
             np.uint64(rng.integers(2**63)),
             population.household,
             population.group,
@@ -90,6 +91,7 @@ class Process:
             calendar.group_kind,
             np.ceil(multipliers.max(1)).astype(int),
             susceptibility.max(),
+            space,
         )
         case = np.isfinite(infection)
         infection[~case] = np.nan

@@ -111,7 +111,7 @@ class Study(Described):
             one.set(title=label(name), xlim=(-0.5, len(views) - 0.5))
         axes[0].set_ylabel(measure)
         if scenarios > 1:
-            axes[0].legend(frameon=False, fontsize="small")
+            axes[min(len(rows), len(axes)) - 1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return axes
 
     def plot_ranks(self, *, rows: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
