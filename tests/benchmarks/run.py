@@ -133,8 +133,9 @@ def million():
             min_only=True,
         )
 
-    ours, outbreak = timed(lambda: em.simulate(people, RATES, index_cases=10, seed=1), 5)
-    theirs, times = timed(peer, 5)
+    runs = [(timed(lambda: em.simulate(people, RATES, index_cases=10, seed=1)), timed(peer)) for _ in range(9)]
+    ours, theirs = np.median([(a[0], b[0]) for a, b in runs], axis=0)
+    (_, outbreak), (_, times) = runs[-1]
     print(f"Attack rates {outbreak.case.mean():.3f} and {np.isfinite(times).mean():.3f}")
     compare("Simulating a million, beside dijkstra", ours, theirs, "1")
     simulate = SET_UP + "outbreak = em.simulate(town(10**6), RATES, index_cases=10, seed=1)\n"
@@ -144,11 +145,12 @@ def million():
 
 def twinsir():
     path = Path(SCRATCH.name) / "thousand.csv"
-    em.simulate(town(1000), RATES, min_cases=500, seed=1).to_frame().to_csv(path, index=False)
+    em.simulate(town(1000), RATES, latent=0, min_cases=500, seed=1).to_frame().to_csv(path, index=False)
     theirs, _, output = process(["Rscript", HERE / "twinsir.R", path])
     preparing, fitting, *estimates = map(float, output.split()[-6:])
     data, code = em.read(path), f"import epimix as em; print(em.mle(em.read({str(path)!r})).table)"
-    print(f"twinSIR: as.epidata {preparing:.1f} s, fit {fitting:.1f} s, {estimates}; ours {em.mle(data).rates}")
+    np.testing.assert_allclose(em.mle(data).table["estimate"][:4], estimates, rtol=1e-3)
+    print(f"twinSIR: as.epidata {preparing:.1f} s, fit {fitting:.1f} s, the same estimates: {estimates}")
     process(code)
     compare("Line list to MLE and intervals, whole process", process(code)[0], theirs, "1/30")
     compare("The fit alone, warm", timed(lambda: em.mle(data), 9)[0], fitting, "1/20")
@@ -269,6 +271,10 @@ def matsumoto():
         [*EPIMIX, "fit", path, *options.split(), "--latent", "Gamma(mean=2, sd=1)"], cold=True
     )
     print(f"{output}\nMatsumoto, cold, report included: {seconds:.0f} s and {memory:.2f} GB (targets 120 and 2)")
+    columns = {"household": ["school", "grade", "class"], "group": "school"}
+    code = f"import epimix as em; data = em.read({str(path)!r}, columns={columns}, resolution=1, since=0, until=151)\n"
+    code += "em.summary(em.fit(data, latent=em.Gamma(mean=2, sd=1), infectious=2, seed=1))"
+    print("From Python, cold: {:.0f} s and {:.2f} GB".format(*process(code, cold=True)[:2]))
 
 
 def study():

@@ -44,20 +44,17 @@ STUDIES = {
         "population": em.Population.villages(households=60),
         "rates": [em.Rates(0.3, 1.4, 0.008), em.Rates(0.3, 0.6, 0.6)],
         "views": ["complete", "exact"],
-        "outbreaks": 60,
     },
     "villages-large": {
         "population": em.Population.villages(households=240),
         "rates": em.Rates(0.3, 0.6, 0.6),
         "views": ["complete"],
-        "outbreaks": 100,
     },
     "villages-two-levels": {
         "population": em.Population.villages(households=60),
         "rates": em.Rates(0.3, 1.4, 0.008),
         "views": ["complete"],
         "priors": {"lambda_G": 0},
-        "outbreaks": 100,
     },
 }
 
