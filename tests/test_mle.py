@@ -96,6 +96,7 @@ def test_the_time_unit_changes_nothing_dimensionless(small, unit):
     np.testing.assert_allclose(one, two, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_periods_from_censored_durations():
     outbreak = em.simulate(SMALL, RATES, latent=GAMMA, infectious=GAMMA, until=6, min_cases=80, seed=1)
     table = em.mle(outbreak, latent=ESTIMATED, infectious=ESTIMATED).table

@@ -85,6 +85,7 @@ def test_bounded_priors_on_the_ridge_are_kept_exactly():
     assert_posterior(idata, dict(zip(["p_H", "lambda_G[village]", "pi_C"], means, strict=True)))
 
 
+@pytest.mark.slow
 def test_several_group_types_on_one_ridge():
     frame = em.datasets.load("paper-1.2").to_frame()
     assert_converged(em.fit(em.read(frame.assign(group_type=frame["group"])), likelihood="pseudo", seed=1))
@@ -96,12 +97,14 @@ def test_exact_twelve_people():
     assert_posterior(idata, {"p_H": 0.32655, "pi_G[school]": 0.65032, "pi_C": 0.56465})
 
 
+@pytest.mark.slow
 def test_exact_dataset_two():
     idata = em.fit(em.datasets.load("paper-1.2"), seed=1)
     expected = {"p_H": (0.272, 0.021), "pi_G[village]": (0.642, 0.191), "pi_C": (0.508, 0.169), "R_star": (1.551, 0.04)}
     assert_posterior(idata, expected, slack=0.005)
 
 
+@pytest.mark.slow
 def test_exact_town(town):
     idata = em.fit(town.final_size(), seed=1)
     expected = {"lambda_G[school]": (1.20, 0.24), "lambda_G[workplace]": (0.60, 0.26), "lambda_C": (0.38, 0.23)}

@@ -200,6 +200,7 @@ def test_the_report_escapes_labels_and_needs_nothing_else(tmp_path, small):
 
 
 @allow_bias
+@pytest.mark.slow
 def test_checks_flag_two_levels_and_pass_a_correct_model(fits, town_fit):
     data = em.datasets.load("paper-1.1")
     two = em.predictive_check(em.fit(data, likelihood="pseudo", priors={"lambda_G": 0}, seed=1))

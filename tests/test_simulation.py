@@ -32,6 +32,7 @@ def test_final_sizes_follow_the_exact_law(period, laplace):
 
 
 @pytest.mark.parametrize("latent", [0.0, stats.lognorm(0.5)])
+@pytest.mark.slow
 def test_sizes_times_and_routes_agree_with_the_pairwise_simulator(latent):
     population, rng = mixed_population(), np.random.default_rng(2)
     frame = population.to_frame()

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -95,6 +96,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, local):
             for worker in workers:
                 worker.kill()
                 worker.wait()
+
+
+@pytest.mark.slow
+def test_fresh_and_cached_code_give_the_same_table(tmp_path):
+    code = "import epimix as em; study = em.study(em.Population.schools_and_workplaces(50, 2, 4), "
+    code += f"em.{RATES}, workers=1, **{SETTINGS | {'outbreaks': 6}}); print(study.table.to_csv())"
+    env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", code], env=env) for _ in range(2))
+    assert fresh == cached
 
 
 def test_failures_are_counted_and_shown():

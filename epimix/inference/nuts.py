@@ -17,6 +17,7 @@ import numba
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.pytensorf import rewrite_pregrad
@@ -57,9 +58,12 @@ def log_posterior(built: Built, coordinates: Any) -> Any:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """Compile one at a time, without advice on linear algebra that matrices this thin do not need."""
-    with _compiling, warnings.catch_warnings():
+def _compiler() -> Iterator[None]:
+    """Compile one at a time, without advice on linear algebra that matrices this thin do not need.
+
+    With fast math, fresh code and the same code from the disk cache round differently, so a seed's draws would vary.
+    """
+    with _compiling, pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         yield
@@ -75,7 +79,7 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
     density = log_posterior(built, coordinates)
     key, inputs = _shape_of(density)
     values = {v.name: v.get_value(borrow=True) for v in inputs if isinstance(v, SharedVariable)}
-    with _quietly():
+    with _compiler():
         if key not in _compiled:
             density = rewrite_pregrad(density)
             function = pm.compile([coordinates], [density, pt.grad(density, coordinates)], mode="NUMBA")
@@ -93,7 +97,7 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
         value, gradient = kernel(point, *arguments)
         return float(value), gradient
 
-    with _quietly():
+    with _compiler():
         evaluate(built.law.jittered(0))  # Numba compiles on the first call
     return evaluate, heavy
 
