@@ -58,14 +58,21 @@ def log_posterior(built: Built, coordinates: Any) -> Any:
 
 
 @contextmanager
-def _compiler() -> Iterator[None]:
-    """Compile one at a time, without advice on linear algebra that matrices this thin do not need.
-
-    With fast math, fresh code and the same code from the disk cache round differently, so a seed's draws would vary.
-    """
-    with _compiling, pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
+def without_advice() -> Iterator[None]:
+    """Silence the compilers' advice on linear algebra, which matrices this thin do not need."""
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield
+
+
+@contextmanager
+def compiler() -> Iterator[None]:
+    """Compile one at a time, and without fast math.
+
+    With it, fresh code and the same code from the disk cache round differently, so a seed's draws would vary.
+    """
+    with _compiling, pytensor.config.change_flags(numba__fastmath=False), without_advice():
         yield
 
 
@@ -79,7 +86,7 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
     density = log_posterior(built, coordinates)
     key, inputs = _shape_of(density)
     values = {v.name: v.get_value(borrow=True) for v in inputs if isinstance(v, SharedVariable)}
-    with _compiler():
+    with compiler():
         if key not in _compiled:
             density = rewrite_pregrad(density)
             function = pm.compile([coordinates], [density, pt.grad(density, coordinates)], mode="NUMBA")
@@ -97,7 +104,7 @@ def compiled(built: Built) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarr
         value, gradient = kernel(point, *arguments)
         return float(value), gradient
 
-    with _compiler():
+    with compiler():
         evaluate(built.law.jittered(0))  # Numba compiles on the first call
     return evaluate, heavy
 

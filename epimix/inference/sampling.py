@@ -16,7 +16,7 @@ from epimix.data import Data
 from epimix.errors import unknown, warn
 from epimix.inference.diagnostics import conflict_notes, convergence_notes
 from epimix.inference.model import Built, build_model
-from epimix.inference.nuts import sample_nuts
+from epimix.inference.nuts import sample_nuts, without_advice
 from epimix.inference.record import make_result, provenance
 from epimix.inference.steps import ExactStep, PaperMetropolis, sample_steps
 
@@ -83,7 +83,8 @@ def sample(
 
     if built is None:
         options |= {"nuts_sampler": "nutpie", "target_accept": target_accept, "compute_convergence_checks": False}
-        result = pm.sample(model=model, random_seed=seed, progressbar=progressbar, **options)
+        with without_advice():
+            result = pm.sample(model=model, random_seed=seed, progressbar=progressbar, **options)
         result.posterior.attrs.update(provenance(seed, sampler))
         notes = convergence_notes(result)
     else:

@@ -17,6 +17,7 @@ from pymc.step_methods.compound import BlockedStep
 from epimix import compat
 from epimix.inference import exact
 from epimix.inference.layout import PROBABILITY, block_of, from_scale, to_scale
+from epimix.inference.nuts import compiler
 from epimix.inference.parameters import ParameterLaw
 from epimix.likelihoods.tensors import UNCOMPILED
 
@@ -88,7 +89,9 @@ class PaperMetropolis(_ChainStep):
     def __init__(self, vars: Any, law: ParameterLaw, of: pm.Model, **options: Any) -> None:
         super().__init__(vars, law)
         plain = remove_value_transforms(of)
-        self.logp = pm.compile(plain.value_vars, plain.logp(), trust_input=True)
+        with compiler():
+            self.logp = pm.compile(plain.value_vars, plain.logp(), mode="NUMBA", trust_input=True)
+            self.logp(law.start)  # compile once, before the workers start
         uniform = self.layout.setting.data.kind == "final_size"
         self.scales = [PROBABILITY.get(block_of(name)) if uniform else None for name in self.layout.names]
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from epimix.jit import jit
+from epimix.theory.paths import LOG_ZERO
 
 MAX_UNLIKE = 9
 
@@ -23,7 +24,7 @@ def alike(largest: int, rate: np.ndarray, durations: np.ndarray, weights: np.nda
         turn = np.zeros((largest, largest))  # [s, j]: one infective infects j of s
         for k in range(len(weights)):
             hazard, ways = rate[d] * durations[d, k], 1.0
-            log_hit = math.log(-math.expm1(-hazard)) if hazard > 0 else -1e200
+            log_hit = math.log(-math.expm1(-hazard)) if hazard > 0 else LOG_ZERO
             for j in range(largest):
                 turn[top, j] += weights[k] * ways * math.exp(j * log_hit - (top - j) * hazard)
                 ways *= (top - j) / (j + 1)
