@@ -5,6 +5,7 @@ Importing this module imports nothing heavy: each function imports what it needs
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
@@ -16,6 +17,8 @@ Result = Any  # what pm.sample returns: an xarray.DataTree, or an arviz.Inferenc
 
 # ArviZ 0.23 says this on import, once a day, and there is nothing that users need do about it.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+# PyTensor says this on import, but models are compiled with Numba, which needs no C++ compiler.
+logging.getLogger("pytensor.configdefaults").addFilter(lambda record: "g++ not detected" not in record.getMessage())
 
 
 def make_result(groups: Mapping[str, Any]) -> Result:

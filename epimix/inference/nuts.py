@@ -59,10 +59,10 @@ def log_posterior(built: Built, coordinates: Any) -> Any:
 
 @contextmanager
 def without_advice() -> Iterator[None]:
-    """Silence the compilers' advice on linear algebra, which matrices this thin do not need."""
+    """Silence the compilers' advice on speed, which graphs this small do not need."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS|Loop fusion failed")
         yield
 
 

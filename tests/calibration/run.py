@@ -39,7 +39,14 @@ STUDIES = {
         "infectivity": "load",
         "closures": em.Closure((3, 6), group_type="school", factor="estimate"),
     },
-    "whole-days": {"population": MEDIUM, "rates": FLU_RATES, "views": ["onsets"], "resolution": 1, **FLU},
+    "whole-days": {"population": TOWN, "rates": FLU_RATES, "views": ["onsets"], "resolution": 1, **FLU},
+    "whole-days-small": {
+        "population": MEDIUM,
+        "rates": FLU_RATES,
+        "views": ["complete", "onsets"],
+        "resolution": 1,
+        **FLU,
+    },
     "villages": {
         "population": em.Population.villages(households=60),
         "rates": [em.Rates(0.3, 1.4, 0.008), em.Rates(0.3, 0.6, 0.6)],
