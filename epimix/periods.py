@@ -183,7 +183,7 @@ class Continuous(Period):
         from scipy import stats
 
         family: Any = getattr(self.frozen, "dist", None)
-        if isinstance(family, stats.rv_continuous) and type(getattr(stats, family.name, None)) is type(family):
+        if isinstance(family, stats.rv_continuous) and type(family) is type(vars(stats).get(family.name)):
             options = {name: float(value) for name, value in self.frozen.kwds.items()}
             return {"scipy": family.name, "args": [float(a) for a in self.frozen.args], "kwds": options}
         # A user's own class cannot be named in a file, so it is stored as a fine histogram.

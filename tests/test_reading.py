@@ -166,6 +166,10 @@ BAD = {
     "binary": (bytes(range(256)) * 4, {}, "not text"),
     "huge household": (pd.DataFrame({"household": ["?"] * 201, "case": 0}), {}, "limit is 200"),
     "counts": ("size,cases,households\n2,3,1\n", {}, "more cases than"),
+    "totals": (CLEAN + "Total,2,,,,,95.5\n", {}, r"row 7 \('Total'\): this looks like a row of totals"),
+    "subtotals": (CLEAN.replace("3,Smith", "9,Müller total,,,,,49.5\n3,Smith"), {}, "row 5.*row of totals"),
+    "totals in the margin": ("name,household,case\nAda,1,1\nBo,1,0\nSUM:,2,1\n", {}, "row 4.*row of totals"),
+    "totals of counts": ("size,cases,households,group\n2,1,5,a\n2,0,4,b\n4,1,9,Grand Total\n", {}, "row of totals"),
     "huge counts": ("size,cases,households\n200,3,4000000\n", {}, "limit is 5,000,000"),
     "infected when": (NUMBERED.rename(columns={"onset": "infected"}), {}, "columns={'onset': 'infected'}"),
 }

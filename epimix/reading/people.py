@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ from epimix.reading.headers import COUNTS
 from epimix.reading.values import BLANKS, Values
 
 LABELS = ("id", "household", "group", "group_type")
+TOTAL = re.compile(r"(.* |sub-?)?(totals?|totale|totaal|gesamt|summe):?|sum:?", re.IGNORECASE)
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Sheet:
 
 def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFrame:
     """The labels, immunity and covariates, indexed by row number."""
+    _refuse_totals(sheet, values)
     frame = pd.DataFrame(index=sheet.table.index)
     none = {str(label).casefold() for label in ([no_group] if isinstance(no_group, str) else no_group)}
     for role in (role for role in LABELS if role in sheet.roles):
@@ -93,6 +96,16 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFram
         if name not in used and name.casefold() not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
             frame[name] = values.covariate(sheet.table[name])
     return frame
+
+
+def _refuse_totals(sheet: Sheet, values: Values) -> None:
+    """A row of totals would pass for one more person, or double the counts."""
+    keys = {name for role in ("id", "household") for name in sheet.roles.get(role, ())}
+    for place, (name, column) in enumerate(sheet.table.items()):
+        if not (sheet.is_counts or name in keys):
+            column = column.iloc[-1:] if place == 0 else column.iloc[:0]  # elsewhere the word may be a real label
+        totals = [cell for cell in column.unique() if TOTAL.fullmatch(cell)]
+        values.complain(column, column.isin(totals), "this looks like a row of totals. Take it out, or relabel it.")
 
 
 def join_census(census: pd.DataFrame, cases: pd.DataFrame, outcomes: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
