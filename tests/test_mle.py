@@ -87,6 +87,15 @@ def test_a_profile_limit_is_where_the_likelihood_has_fallen_enough(small):
     assert found.loglik + best.fun == pytest.approx(drop, abs=1e-3)
 
 
+def test_one_free_parameter_or_none(small):
+    found = em.mle(small, fixed={"lambda_G": 0.8, "lambda_C": 0.4})
+    for limit in found.table.loc["lambda_H", ["lower", "upper"]]:
+        held = em.mle(small, fixed={"lambda_H": limit, "lambda_G": 0.8, "lambda_C": 0.4})
+        assert held.loglik == pytest.approx(em.loglik(small, em.Rates(limit, 0.8, 0.4)))
+        assert found.loglik - held.loglik == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-3)
+        assert held.table["fixed"].all()
+
+
 @settings(max_examples=5)
 @given(st.floats(1e-3, 1e3))
 def test_the_time_unit_changes_nothing_dimensionless(small, unit):

@@ -65,6 +65,8 @@ class Surface:
     def climb(self, f: Objective, u: np.ndarray, moving: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """Maximise ``f`` over the coordinates ``moving``."""
         u, best = u.clip(self.lower, self.upper), f(u.clip(self.lower, self.upper))
+        if not len(moving):
+            return u, best
         lower, offset = self.lower[moving], best if np.isfinite(best) else 0.0
 
         def loss(part: np.ndarray) -> float:
@@ -83,7 +85,7 @@ class Surface:
             return gradient
 
         bounds, options = optimize.Bounds(lower, self.upper[moving]), {"ftol": tolerance, "maxiter": 500}
-        for _ in range(10 if len(moving) else 0):  # a fresh start mends a stale Hessian
+        for _ in range(10):  # a fresh start mends a stale Hessian
             found = optimize.minimize(loss, u[moving], jac=slope, method="SLSQP", bounds=bounds, options=options)
             gain = offset - found.fun - best
             if gain > 0:
