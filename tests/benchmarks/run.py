@@ -34,6 +34,13 @@ def sample(seed):
     quiet = {"progressbar": False, "compute_convergence_checks": False}
     return pm.sample(model=model, chains=4, cores=2, random_seed=seed, **quiet)
 """
+# A child's peak memory starts at its parent's, so each process is started by a small one.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print("", time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+"""
 SET_UP = f"""
 import epimix as em
 RATES = em.{RATES}
@@ -59,15 +66,13 @@ def process(command, cold=False):
     command = [sys.executable, "-c", command] if isinstance(command, str) else command
     caches = tempfile.mkdtemp(dir=SCRATCH.name)
     env = os.environ | ({"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"} if cold else {})
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        start = time.perf_counter()
-        child = subprocess.Popen(command, cwd=SCRATCH.name, env=env, stdout=output, stderr=errors)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds, child.returncode = time.perf_counter() - start, status
-        output.seek(0), errors.seek(0)
-        if status:
-            raise RuntimeError(errors.read())
-        return seconds, usage.ru_maxrss / 2**20, output.read()
+    done = subprocess.run(
+        [sys.executable, "-c", LAUNCHER, *command], cwd=SCRATCH.name, env=env, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, kilobytes = map(float, done.stderr.split()[-2:])
+    return seconds, kilobytes / 2**20, done.stdout
 
 
 def compare(what, ours, theirs, target, unit="s"):
