@@ -30,6 +30,7 @@ def with_covariates(population):
 
 STUDIES = {
     "prior": {"population": TOWN, "rates": "prior", "views": ["complete", "exact", "pseudo"]},
+    "prior-second": {"population": TOWN, "rates": "prior", "views": ["exact"], "seed": 2},
     "prior-onsets": {"population": TINY, "rates": "prior", "views": ["onsets"], "latent": em.Gamma(mean=2, sd=1)},
     "prior-covariates": {
         "population": with_covariates(TINY),
