@@ -28,7 +28,8 @@ class Closure:
         A ``(start, end)`` pair, or several. Dates name the first and the last day, both included.
         Numbers are instants, with ``start <= t < end``. An end of None means for good.
     group_type, groups
-        One or several group types, or group labels. If nothing at all is named, every group is affected.
+        One or several group types, or group labels. Only what is named is affected or, if no group, type or rate
+        is, every group.
     household, community
         Whether the factor applies to λ_H, and to λ_C.
     factor

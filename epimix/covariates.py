@@ -77,6 +77,8 @@ def design(formula: str | None, population: Population) -> Design:
         table = formulaic.model_matrix(parsed, frame, na_action="raise", context={})
     except formulaic.errors.FormulaicError as error:
         cause = str(error).splitlines()[0]
+        if odd := [name for name in map(str, frame) if name in formula and not name.isidentifier()]:
+            cause = f"{cause} Put such a name in backticks: `{odd[0]}`."
         raise DataError(f"Cannot use the formula {formula!r}: {cause} Columns: {listed(frame, 30)}.") from None
 
     values = np.asarray(table, dtype=float)

@@ -18,7 +18,7 @@ from epimix import compat
 from epimix.clock import from_time
 from epimix.compat import Result
 from epimix.data import Data, TimedData
-from epimix.data.final_size import group_attack_rates, household_cases
+from epimix.data.final_size import group_attack_rates, household_cases, require_data
 from epimix.errors import unknown
 from epimix.inference.diagnostics import posterior_rows
 from epimix.inference.layout import PROBABILITY, Derived, block_of
@@ -56,6 +56,7 @@ def arviz_options(idata: Result) -> dict[str, Any]:
 
 def epidemic_curve(data: Data, *, width: float | None = None, ax: Axes | None = None) -> Axes:
     """Onsets over time, stacked by group type, in bins of ``width``."""
+    require_data(data)
     if not isinstance(data, TimedData) or np.isnan(data.onset).all():
         raise ValueError("An epidemic curve needs onset times.")
     ax, (first, last) = panels(ax)[0], (np.nanmin(data.onset), np.nanmax(data.onset))
@@ -84,6 +85,7 @@ def epidemic_curve(data: Data, *, width: float | None = None, ax: Axes | None = 
 
 def attack_rates(data: Data, *, ax: Axes | None = None) -> Axes:
     """The attack rate of each group, by type, against that of the whole population."""
+    require_data(data)
     population, ax = data.population, panels(ax)[0]
     rates = group_attack_rates(population, data.case)
     order = np.lexsort((rates, population.type_of_group))
@@ -157,6 +159,8 @@ def fits(results: Mapping[str, Result], *, rows: Sequence[str] | None = None, ax
 
 def attribution(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The table from `epimix.attribution`."""
+    if hasattr(shares, "posterior"):
+        raise TypeError("This plots a table of shares: em.plots.attribution(em.attribution(idata)).")
     ax = panels(ax, height=1.2 + 0.4 * len(shares))[0]
     ax.barh(range(len(shares)), shares["mean"], color="#a9d3ee")
     whiskers(ax, shares, range(len(shares)), color="black", fmt="none", capsize=3)

@@ -2,10 +2,13 @@ import subprocess
 import sys
 
 import pandas as pd
+import pymc as pm
 import pytest
+from scipy import stats
 
 import epimix as em
 from epimix.cli import main
+from epimix.cli.options import priors_from
 from epimix.cli.terminal import as_flags
 
 pytestmark = pytest.mark.filterwarnings("always::epimix.errors.EpimixWarning")
@@ -53,9 +56,22 @@ def test_simulate_check_and_fit(run, tmp_path):
     assert "--overwrite" in run(*fit, code=1)
 
 
+def test_check_tries_the_assumptions_of_a_fit(run, tmp_path):
+    (tmp_path / "list.csv").write_text("id,household,onset\na,1,2023-03-02\nb,1,2024-03-01\nc,2,2024-03-04\nd,2,\n")
+    assert "A fit needs --latent and --infectious" in run("check", "list.csv")
+    output = run("check", "list.csv", "--latent", "Gamma(mean=2, sd=1)", "--infectious", "3", code=1)
+    assert "between person a (onset 2023-03-02) and person b (onset 2024-03-01)" in output
+    assert "final size" in run("check", "list.csv", "--kind", "final-size")
+
+
+def test_a_gamma_prior_may_be_written_like_a_period():
+    prior = priors_from(["lambda_C=Gamma(mean=0.2, sd=0.1)"])["lambda_C"]
+    assert pm.logp(prior, 0.3).eval() == pytest.approx(stats.gamma(4, scale=0.05).logpdf(0.3))
+
+
 def test_hagelloch_states_its_assumptions(run):
     output = run("fit", "hagelloch", "--seed", "1")
-    for fact in ("gamma, mean 9, sd 2", "141, 173, 184", "Exponential(lam=0.01)", "Pfeilsticker", "1861-10-30"):
+    for fact in ("gamma, mean 9, sd 2", "3 (id 141, 173, 184)", "Exponential(lam=0.01)", "Pfeilsticker", "1861-10-30"):
         assert fact in output
     assert "conflicts" not in output
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import GAMMA, GROUPS, assert_mean
+from support import GAMMA, GROUPS, RATES, assert_mean
 
 import epimix as em
 from epimix.covariates import design
@@ -106,13 +106,30 @@ def test_what_if(kind, fits):
         "both": [em.Closure((0, None), group_type="school"), em.Vaccination(0.4)],
         "everyone": em.Vaccination(1),
     }
-    table = em.what_if(fits[kind], scenarios, draws=100)
+    with pytest.warns(em.EpimixWarning, match="'nothing', 'too late' changed no outbreak"):
+        table = em.what_if(fits[kind], scenarios, draws=100)
     assert (table.loc[["baseline", "nothing", "too late"], ["averted", "averted_lower", "averted_upper"]] == 0).all(
         axis=None
     )
     assert table.loc["everyone", "cases_upper"] == 1
     assert 0 < table.loc["schools", "averted"] < table.loc["both", "averted"]
     np.testing.assert_allclose(table["cases"] + table["averted"], table.loc["baseline", "cases"])
+
+
+def test_what_if_runs_on_past_the_end_of_the_data():
+    town, tomorrow = em.Population.schools_and_workplaces(), em.Closure((8, None), group_type="school")
+    idata = em.fit(em.simulate(town, RATES, index_cases=20, until=8, seed=1), seed=1)
+    table, fit = em.what_if(idata, tomorrow, draws=200), Fit.of(idata)
+    ids = town.ids[fit.setting.data.index_case]
+    for row, closures in (("baseline", ()), ("scenario", tomorrow)):
+        runs = [
+            em.simulate(town, fit.setting.rates(x), index_ids=ids, closures=closures, seed=seed).case.sum()
+            for seed, x in enumerate(fit.thinned(200))
+        ]
+        assert abs(table.loc[row, "cases"] - np.mean(runs)) < 4 * np.std(runs) * np.sqrt(2 / 200)
+    assert em.what_if(idata, tomorrow, until=10, draws=50).loc["baseline", "cases"] < table.loc["baseline", "cases"]
+    with pytest.warns(em.EpimixWarning, match="until=, where counting stops"):
+        em.what_if(idata, tomorrow, until=8, draws=20)
 
 
 def test_a_closure_averts_what_lower_rates_would(fits):

@@ -35,18 +35,38 @@ def _load(source: str, reading: Options) -> Data:
     return data
 
 
-@grouped(table=options.table_options, outbreak=options.outbreak_options)
-def check(source: Source, table: Options, outbreak: Options) -> None:
-    """Show what was understood of a file, and everything that is wrong with it."""
+@grouped(table=options.table_options, outbreak=options.outbreak_options, assumptions=options.assumption_options)
+def check(source: Source, table: Options, outbreak: Options, assumptions: Options) -> None:
+    """Show what was understood of a file, and what is wrong with it. Given a fit's assumptions, check those too."""
     from epimix.data.final_size import cannot_estimate
+    from epimix.errors import expecting
 
-    data = _load(source, table | outbreak)
+    with expecting() as hints:
+        data = _load(source, table | outbreak)
     show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
-    for note in cannot_estimate(data):
+    for hint in hints:
+        show_warning(hint)
+    needed = {"latent": data.kind == "onsets", "infectious": getattr(data, "fill_removal", False)}
+    needs = [f"--{name}" for name in needed if needed[name] and name not in {*data.defaults, *assumptions}]
+    for note in cannot_estimate(data) if needs or not assumptions else _check_assumptions(data, assumptions):
         show_warning(note)
-    needs = ["--latent"] * (data.kind == "onsets" and "latent" not in data.defaults)
-    needs += ["--infectious"] * getattr(data, "fill_removal", False)
-    say("\nNo errors found." + (f" A fit needs {' and '.join(needs)}." if needs else ""))
+    if needs:
+        say(f"\nNo errors found so far. A fit needs {' and '.join(needs)}; add that here to check the times too.")
+    else:
+        say("\nNo errors found.")
+
+
+def _check_assumptions(data: Data, assumptions: Options) -> list[str]:
+    import numpy as np
+
+    from epimix.likelihoods.doubts import doubts
+    from epimix.likelihoods.setting import Setting
+    from epimix.likelihoods.timed import TimedLikelihood
+
+    notes = doubts(setting := Setting.of(data, assumptions))
+    if data.kind != "final_size":
+        TimedLikelihood(setting).require_sources(np.ones(len(setting.slots)))
+    return notes
 
 
 @grouped(table=options.table_options, outbreak=options.outbreak_options, assumptions=options.assumption_options)

@@ -56,6 +56,7 @@ def table_options(
 
 def outbreak_options(
     census: Annotated[Path | None, Option(help="A list of everyone, when the file lists only cases.")] = None,
+    census_sheet: Annotated[str | None, Option(help="The census's worksheet.")] = None,
     kind: Annotated[str | None, Option(help="complete, onsets or final_size; by default the richest.")] = None,
     index_id: Annotated[Texts, Option(help="An index case's id. Repeatable.")] = None,
     until: Annotated[str | None, Option(help="When observation ended: a number, or a date like 2024-03-31.")] = None,
@@ -67,6 +68,7 @@ def outbreak_options(
     dates: Annotated[str | None, Option(help="day-first, month-first, excel or numbers.")] = None,
 ) -> dict[str, Any]:
     given = dict(locals())
+    given["kind"] = kind and kind.replace("-", "_")
     given["index_ids"] = given.pop("index_id") or None
     return {name: value for name, value in given.items() if value is not None and value is not False}
 
@@ -112,13 +114,17 @@ def notation(text: str, flag: str) -> Any:
     def value(node: ast.expr, prior: bool) -> Any:
         if not isinstance(node, ast.Call):
             return ast.literal_eval(node)
-        make = _maker(ast.unparse(node.func).removeprefix("em.").removeprefix("pm.").removesuffix(".dist"), prior)
-        return make(*(value(a, True) for a in node.args), **{str(k.arg): value(k.value, True) for k in node.keywords})
+        name = ast.unparse(node.func).removeprefix("em.").removeprefix("pm.").removesuffix(".dist")
+        # A period is written Gamma(mean=, sd=), so a prior may be too, where PyMC's mu and sigma mean just that.
+        names = {"mean": "mu", "sd": "sigma"} if prior and name in ("Gamma", "Beta", "Normal") else {}
+        keywords = {names.get(str(k.arg), str(k.arg)): value(k.value, True) for k in node.keywords}
+        return _maker(name, prior)(*(value(a, True) for a in node.args), **keywords)
 
     try:
         return value(ast.parse(text.strip(), mode="eval").body, flag == "--prior")
     except (SyntaxError, ValueError, TypeError) as error:
         why = "" if isinstance(error, SyntaxError) or "malformed node" in str(error) else f" {error}"
+        why = " Name the arguments; a closure's times are one (start, end) pair." if "positional" in why else why
         raise ValueError(f"Cannot read {flag} {text!r}.{why} See --help for examples.") from None
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FLAGS = (
-    "census|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|no_group|missing|"
+    "census|census_sheet|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|no_group|missing|"
     "dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|priors|closures"
 )
 _shown: set[str] = set()
@@ -30,18 +30,18 @@ def as_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         name, value = match[1].replace("_", "-"), (match[2] or "").strip("'[]")
         name = {"priors": "prior", "index-ids": "index-id", "closures": "closure"}.get(name, name)
-        return f"--{name} {'' if value == 'True' else value}".strip()
+        return f"--{name} {'' if value == 'True' else repr(value) if ' ' in value else value}".strip()
 
     def columns(match: re.Match[str]) -> str:
-        pairs = re.findall(r"'(\w+)': (\[.*?\]|'.*?'|\.\.\.)", match[0])
-        names = ((role, "+".join(re.findall(r"'(.*?)'", value)) or "COLUMN") for role, value in pairs)
-        return " ".join(f"--column {role}={name}" for role, name in names)
+        pairs = re.findall(r"'(\w+)': (\[.*?\]|'.*?'|\.\.\.|None)", match[0])
+        names = ((role, "+".join(re.findall(r"'(.*?)'", text)) or "COLUMN" * (text != "None")) for role, text in pairs)
+        return " ".join(f"--column {role}={repr(name) if ' ' in name else name}" for role, name in names)
 
     message = re.sub(r"columns=\{.*?\}", columns, message).replace("columns=", "--column")
     message = re.sub(
         r"overwrite=True \((--overwrite)\)|for example [^()]*(?:\(mean[^()]*\) )?\((--.*)\)", r"\1\2", message
     )
-    return re.sub(rf"(?<![\w-])({_FLAGS})=('[^']*'|\[0\]|True|[\d,]*\d)?", flag, message)
+    return re.sub(rf"(?<![\w-])({_FLAGS})=('[^']*'|\['[^']*'\]|\[0\]|True|[\d,]*\d)?", flag, message)
 
 
 def complain(heading: str, problem: object) -> None:

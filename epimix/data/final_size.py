@@ -61,11 +61,12 @@ class Data(Described):
 
     def describe(self) -> dict[str, str]:
         """What the data hold, as headings and short texts."""
+        index = self.population.ids[self.index_case]
         return {
             "kind of data": self.kind.replace("_", " "),
             **self.population.describe(),
             "cases": f"{self.case.sum():,} ({self.case.mean():.1%})",
-            "index cases": listed(self.population.ids[self.index_case], 5) or "none marked",
+            "index cases": f"{len(index):,} (id {listed(index, 5)})" if len(index) else "none marked",
         }
 
 
@@ -78,6 +79,12 @@ class FinalSizeData(Data):
     """
 
     kind = "final_size"
+
+
+def require_data(data: object) -> None:
+    if not isinstance(data, Data):
+        given = "a fit" if hasattr(data, "posterior") else type(data).__name__
+        raise TypeError(f"Expected data from em.read, em.simulate or em.datasets.load, not {given}.")
 
 
 def household_cases(population: Population, case: np.ndarray) -> np.ndarray:
@@ -104,6 +111,13 @@ def cannot_estimate(data: Data) -> list[str]:
         raise DataError("There are no cases, so no rate can be estimated. Check which column marks the cases.")
     if not (data.case & ~data.index_case).any():
         notes.append("Only index cases were infected, so no rate can be estimated; the data give upper limits only.")
+    hit, seeded = (np.count_nonzero(household_cases(population, who)) for who in (data.case, data.index_case))
+    if seeded >= max(10, 0.8 * hit):
+        notes.append(
+            f"{seeded:,} of the {hit:,} households with a case have an index case. Here that means infected from "
+            "outside the whole population, so spread between households cannot be estimated, and R* will be too low. "
+            "If the column marks each household's first case, ignore it: columns={'index_case': None}."
+        )
     if data.kind == "final_size" and data.case.all():
         notes.append(
             "Everyone is a case, so the rates cannot be estimated: any high enough explain that, and the result "

@@ -132,6 +132,7 @@ class TimedData(Data):
         for name, label in (("since", "background since"), ("until", "observed until")):
             if getattr(self, name) is not None:
                 facts[label] = show_time(getattr(self, name), self.origin)
+        facts.setdefault("observed until", "the outbreak's end; if it was still running, give until=")
         if self.infectious_before or self.infectious_after:
             facts["infectious"] = (
                 f"from {self.infectious_before:g} before onset to {self.infectious_after:g} after removal"

@@ -14,10 +14,10 @@ from scipy import optimize
 from scipy.special import ndtri
 
 from epimix.data import Data
-from epimix.data.final_size import cannot_estimate
 from epimix.errors import DataError, require_prob, warn
 from epimix.inference.layout import PROBABILITY, Derived, Layout, assign, block_of, on_scale, to_scale
-from epimix.likelihoods.evaluate import biases, likelihood_of
+from epimix.likelihoods.doubts import doubts
+from epimix.likelihoods.evaluate import likelihood_of
 from epimix.likelihoods.setting import Assumptions, Setting
 from epimix.rates import Rates
 
@@ -230,7 +230,7 @@ def mle(
     assigned = assign(setting, fixed or {}, "parameter")
     if any(not isinstance(value, Real) and value is not setting.stated.get(s) for s, (_, value) in assigned.items()):
         raise TypeError("fixed= takes numbers. For priors, use em.fit.")
-    notes = cannot_estimate(data)
+    notes = doubts(setting)
     if data.kind == "final_size" and data.case.all():
         raise DataError("Everyone is a case, so the rates cannot be estimated: the likelihood rises without end.")
     surface = Surface(Layout.of(setting, assigned, shared_group_rate))
@@ -243,6 +243,6 @@ def mle(
                 break
         if u[k] == surface.upper[k]:
             notes.append(f"The likelihood keeps rising with {surface.layout.names[k]}: only its lower limit is known.")
-    for note in notes + biases(setting):
+    for note in notes:
         warn(note)
     return MLE(setting.rates(surface.slots(u)), best, setting.describe(), surface, u, prob)

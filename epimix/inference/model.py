@@ -17,7 +17,8 @@ from epimix.inference.layout import Derived
 from epimix.inference.parameters import ParameterLaw, Parameters, Priors
 from epimix.likelihoods.base import Likelihood, Sketch
 from epimix.likelihoods.distribution import derived_assumptions, observe
-from epimix.likelihoods.evaluate import biases, likelihood_of
+from epimix.likelihoods.doubts import doubts
+from epimix.likelihoods.evaluate import likelihood_of
 from epimix.likelihoods.setting import DIMS, Assumptions, Setting
 from epimix.likelihoods.tensors import CONSTANTS, Call, LawVariable
 
@@ -102,7 +103,7 @@ def build_model(
     """
     parameters = Parameters(Setting.of(data, assumptions), priors, shared_group_rate)
     model = assemble(parameters)
-    for note in cannot_estimate(data) + biases(parameters.setting):
+    for note in doubts(parameters.setting):
         warn(note)
     return model
 

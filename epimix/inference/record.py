@@ -12,6 +12,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from importlib.metadata import version
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -224,9 +225,16 @@ def save(idata: Result, path: str | os.PathLike[str], *, overwrite: bool = False
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a saved result, such as the posterior.nc of ``epimix fit``."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        result = compat.make_result(compat.groups_of(tree.load()))
+    """Open a saved result: a netCDF file, or the folder that ``epimix fit`` wrote."""
+    file = Path(path)
+    file = file / "posterior.nc" if file.is_dir() else file
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf") as tree:
+            result = compat.make_result(compat.groups_of(tree.load()))
+    except OSError as error:
+        raise OSError(f"{file} is not a whole netCDF file, as em.save and epimix fit write. {error}") from None
     if "epimix" in result.posterior.attrs:
         Fit.of(result)
     return result

@@ -19,6 +19,7 @@ from epimix.inference.model import Built, build_model
 from epimix.inference.nuts import sample_nuts, without_advice
 from epimix.inference.record import make_result, provenance
 from epimix.inference.steps import ExactStep, PaperMetropolis, sample_steps
+from epimix.likelihoods.setting import Assumptions
 
 SAMPLING = ("draws", "tune", "chains", "cores", "sampler", "target_accept", "progressbar", "seed")
 
@@ -115,5 +116,8 @@ def fit(data: Data, **options: Any) -> Result:
     **options
         Any keywords of `build_model` and of `sample`.
     """
+    valid = ["priors", "shared_group_rate", *Assumptions.__annotations__, *SAMPLING]
+    if wrong := [name for name in options if name not in valid]:
+        raise TypeError(str(unknown("keyword", wrong[0], valid)))
     sampling = {name: options.pop(name) for name in SAMPLING if name in options}
     return sample(build_model(data, **options), **sampling)

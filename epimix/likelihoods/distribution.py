@@ -12,10 +12,10 @@ from pytensor.graph import Constant, Variable
 
 from epimix import compat
 from epimix.data import Data
-from epimix.data.final_size import cannot_estimate
 from epimix.errors import warn
 from epimix.likelihoods.base import Likelihood
-from epimix.likelihoods.evaluate import biases, likelihood_of
+from epimix.likelihoods.doubts import doubts
+from epimix.likelihoods.evaluate import likelihood_of
 from epimix.likelihoods.exact import NO_DENSITY
 from epimix.likelihoods.replicate import as_value, replicate
 from epimix.likelihoods.setting import Assumptions, Setting, row_names
@@ -94,7 +94,7 @@ def OutbreakLikelihood(name: str, *, observed: Data, lambda_H: Any, lambda_C: An
                 "would be wrong. Give both the same."
             )
     values = {block: _tensor(setting, block, given.get(block)) for block in setting.blocks}
-    notes, likelihood = cannot_estimate(observed) + biases(setting), likelihood_of(setting)
+    notes, likelihood = doubts(setting), likelihood_of(setting)
     # Only a number is known to be 0.
     known = setting.stated | {
         slot: given[slot.partition("[")[0]] for slot in setting.slots if slot.partition("[")[0] in given

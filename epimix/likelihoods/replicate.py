@@ -53,8 +53,8 @@ def as_value(data: Data) -> np.ndarray:
     return np.nan_to_num(np.column_stack([getattr(data, name) for name in data.events]), nan=np.inf)
 
 
-def recorded(setting: Setting, outbreak: CompleteData) -> np.ndarray:
-    """The value that would have been recorded, had ``outbreak`` been observed as the real one was."""
+def recorded(setting: Setting, outbreak: CompleteData, end: float | None = None) -> np.ndarray:
+    """The value that would have been recorded, had ``outbreak`` been observed as the real one was, or up to ``end``."""
     data = setting.data
     if not isinstance(data, TimedData):
         return outbreak.case[:, None].astype(float)
@@ -63,7 +63,7 @@ def recorded(setting: Setting, outbreak: CompleteData) -> np.ndarray:
     if data.fill_removal and np.isnan(data.removal).all():
         removal = data.removal
     times = np.column_stack([outbreak.infection, onset, removal])[:, -len(data.events) :]
-    seen = times <= data.end
+    seen = times <= (data.end if end is None else end)
     if data.resolution:
         times = np.floor(times / data.resolution) * data.resolution
     return np.where(seen, times, np.inf)

@@ -13,6 +13,7 @@ import numpy as np
 from epimix.closures import Calendar, Closure, as_closures, closure_factors
 from epimix.covariates import Design, design
 from epimix.data import Data, TimedData
+from epimix.data.final_size import require_data
 from epimix.errors import DataError, listed, unknown
 from epimix.periods import Gamma, Period, as_period, fixed, observed_period
 from epimix.rates import Rates
@@ -56,8 +57,7 @@ class Setting:
     @classmethod
     def of(cls, data: Data, given: Mapping[str, Any], without_exact: str | None = None) -> Setting:
         """Check and complete a user's assumptions. ``without_exact`` says why 'exact' cannot be the default."""
-        if not isinstance(data, Data):
-            raise TypeError(f"Expected data from em.read, em.simulate or em.datasets.load, not {type(data).__name__}.")
+        require_data(data)
         for name in given:
             if name not in Assumptions.__annotations__:
                 raise TypeError(str(unknown("assumption", name, list(Assumptions.__annotations__))))
@@ -156,12 +156,12 @@ class Setting:
             return given
         if not isinstance(self.data, TimedData):
             return fixed(1.0 if name == "infectious" else self.period("infectious").mean)
-        if (observed := self._observed[name]) is None:
+        if (observed := self.observed[name]) is None:
             raise DataError(f"No {name} period was seen to its end, so its length is unknown. Give {name}=.")
         return observed
 
     @cached_property
-    def _observed(self) -> dict[str, Period | None]:
+    def observed(self) -> dict[str, Period | None]:
         assert isinstance(self.data, TimedData)
         seen = {name: self.data.durations(name)[1:] for name in ("latent", "infectious")}
         return {name: observed_period(length, ended) if ended.any() else None for name, (length, ended) in seen.items()}

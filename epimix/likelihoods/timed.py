@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epimix.clock import show_time
 from epimix.data import CompleteData, TimedData
 from epimix.data.final_size import household_cases
 from epimix.data.pressure import Pressure
@@ -194,6 +195,17 @@ class TimedLikelihood(Likelihood):
                 pressure = np.einsum("rmc,m->rc", cells, self.cells.typical / self.cells.widths)[window.rows.row]
         return Sketch(self.by_route(pressure).clip(0), self.by_route(exposure).clip(0))
 
+    def _case_before(self, people: np.ndarray) -> str:
+        """The fault may be in the time of the case before a gap."""
+        first = people[np.argmin(self.event[people])]
+        earlier = np.flatnonzero(self.event < self.event[first])
+        if not earlier.size:
+            return ""
+        ids, times = self.population.ids, getattr(self.data, self.data.events[0])
+        both = (earlier[np.argmax(self.event[earlier])], first)
+        shown = (f"{ids[i]} ({self.data.events[0]} {show_time(times[i], self.data.origin)})" for i in both)
+        return "The gap is between person {} and person {}. ".format(*shown)
+
     def require_sources(self, x: np.ndarray) -> None:
         if not self.cases.size:
             return
@@ -211,7 +223,8 @@ class TimedLikelihood(Likelihood):
             why += "" if active.all() else ", with the rates and closure factors that are 0"
             raise DataError(
                 f"Person {listed(ids[chance < IMPOSSIBLE])} has no plausible source: nobody who could reach them was "
-                f"infectious when they were infected{why}. {SOURCE_REMEDY}"
+                f"infectious when they were infected{why}. {self._case_before(self.cases[chance < IMPOSSIBLE])}"
+                f"{SOURCE_REMEDY}"
             )
         if (chance < IMPROBABLE).any():
             warn(

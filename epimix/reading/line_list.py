@@ -16,6 +16,7 @@ from epimix.errors import DataError, listed, unknown, warn
 from epimix.population import Population
 from epimix.reading.cells import Source, load_cells
 from epimix.reading.headers import COUNTS, Columns, Headers, likely_groups
+from epimix.reading.hints import column_facts, false_groups, hidden_cases
 from epimix.reading.outcomes import build_data, read_outcomes
 from epimix.reading.people import Sheet, expand_counts, join_census, people
 from epimix.reading.values import DATE_STYLES, Values
@@ -71,7 +72,10 @@ def read_population(
     _require_household(table)
     if table.values.problems:
         raise DataError(*table.values.problems)
-    return Population.from_frame(table.people)
+    population = Population.from_frame(table.people)
+    for hint in false_groups(population):
+        warn(hint)
+    return population
 
 
 def read(
@@ -93,6 +97,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    census_sheet: str | None = None,
 ) -> Data:
     """Read a line list, with one row a person, or a table of household counts.
 
@@ -125,8 +130,8 @@ def read(
         Codes that mean blank, such as ``-99``. A 0 here applies to times only.
     dates
         ``"day-first"``, ``"month-first"``, ``"excel"`` (serial dates) or ``"numbers"``, where the file is ambiguous.
-    decimal, encoding, sheet
-        The decimal mark, the text encoding and the worksheet, where the file is ambiguous.
+    decimal, encoding, sheet, census_sheet
+        The decimal mark, the text encoding and the worksheets, where the file is ambiguous.
 
     Returns
     -------
@@ -140,6 +145,8 @@ def read(
     """
     if kind not in (None, *KINDS):
         raise unknown("kind of data", kind, list(KINDS))
+    if census is None and census_sheet is not None:
+        raise DataError("census_sheet= needs a census=, which may be the same workbook.")
     headers = Headers(columns)
     options = {"no_group": no_group, "missing": missing, "dates": dates, "decimal": decimal, "encoding": encoding}
     table = _open(source, headers, census is None, options | {"sheet": sheet})
@@ -153,6 +160,7 @@ def read(
         frame, (outcomes, clock) = table.people, read_outcomes(table.sheet, table.values, kind, census is not None)
         rows = outcomes.pop("row")
         if census is not None:
+            options["sheet"] = census_sheet
             frame, outcomes = _with_census(table, outcomes.assign(row=rows), census, headers, options)
             rows = outcomes.pop("row")
     if "id" not in frame:
@@ -160,7 +168,12 @@ def read(
 
     timing = {"until": until, "since": since, "resolution": resolution, "fill_removal": fill_removal}
     timing |= {"infectious_before": infectious_before, "infectious_after": infectious_after}
-    notes = table.notes | {"columns": _mapping(table.sheet)}
+    notes = table.notes | column_facts(table.sheet)
+    hints: list[str] = []
+    if not table.sheet.is_counts and "case" not in table.sheet.roles:
+        notes["taken as cases"] = "everyone with a time" if census is None else "everyone in the list of cases"
+        if census is None:
+            hints += hidden_cases(table.sheet, table.values, outcomes["case"] == 1)
     if "group" not in frame and (maybe := likely_groups(list(table.sheet.table))):
         notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}}"
     problems = list(table.values.problems)
@@ -170,6 +183,8 @@ def read(
         problems += (_with_rows(problem, frame["id"], rows) for problem in error.problems)
     if problems:
         raise DataError(*problems)
+    for hint in [*hints, *false_groups(data.population)]:
+        warn(hint)
     if data.case.all():
         warn(
             "Everyone in the file is a case. If people who stayed well are missing, every rate will be far too high: "
@@ -181,7 +196,11 @@ def read(
 def _with_census(
     table: _Table, outcomes: pd.DataFrame, census: Source, headers: Headers, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    everyone = _open(census, headers, False, options | {"sheet": None})
+    try:
+        everyone = _open(census, headers, False, options)
+    except DataError as error:
+        problems = [f"In the census: {problem.replace('sheet=', 'census_sheet=')}" for problem in error.problems]
+        raise DataError(*problems) from None
     _require_household(everyone)
     if absent := [
         role
@@ -195,13 +214,8 @@ def _with_census(
         raise DataError(f"columns= names a column for {listed(absent)} that is in neither file.")
     if problems := table.values.problems + [f"In the census: {problem}" for problem in everyone.values.problems]:
         raise DataError(*problems)
-    table.notes["census columns"] = _mapping(everyone.sheet)
+    table.notes |= {f"census, {name}": text for name, text in (everyone.notes | column_facts(everyone.sheet)).items()}
     return join_census(everyone.people, table.people, outcomes)
-
-
-def _mapping(sheet: Sheet) -> str:
-    pairs = ((role, " + ".join(names)) for role, names in sheet.roles.items())
-    return ", ".join(role if name == role else f"{role} ← {name}" for role, name in pairs)
 
 
 def _with_rows(problem: str, ids: pd.Series, rows: pd.Series) -> str:

@@ -14,6 +14,7 @@ from epimix.clock import to_time
 from epimix.data import KINDS, CompleteData
 from epimix.errors import DataError, listed
 from epimix.population import Population
+from epimix.reading.hints import group_facts
 from epimix.reading.people import Sheet
 from epimix.reading.values import Values
 
@@ -117,7 +118,7 @@ def build_data(
             extra: dict[str, Any] = {"index_case": np.zeros(len(case), bool) if index_case is None else index_case}
         else:
             extra = _timed(outcomes, KINDS[kind].events, index_case, clock, timing, notes)  # type: ignore[attr-defined]
-        data = KINDS[kind](population=population, case=case, source=notes, **extra)
+        data = KINDS[kind](population=population, case=case, source=notes | group_facts(population), **extra)
     except DataError as error:
         problems += [problem for problem in error.problems if not skip or " before " in problem]
     if problems:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,7 @@ from epimix.reading.cells import by_value
 BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "--", ".", "–", "—"}
 YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "wahr", "vrai", "ja", "oui", "si", "sí", "verdadero", "case"}
 NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux", "nein", "non", "falso", "non-case"}
+YES, NO = YES | {"positive"}, NO | {"negative", "not a case"}
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 DATE_STYLES = ("day-first", "month-first", "excel", "numbers")
@@ -56,13 +58,14 @@ class Values:
         column = column.mask(blank)
         if compare:
             names = pd.Series(column.dropna().unique(), dtype=object)
-            folded = pd.Series([" ".join(n.casefold().split()).removesuffix(".0") for n in names], dtype=object)
+            words = (unicodedata.normalize("NFKC", name).casefold().split() for name in names)
+            folded = pd.Series([" ".join(w).removesuffix(".0").rstrip(".") for w in words], dtype=object)
             clash = names[folded.duplicated(keep=False)]
             self.complain(
                 column,
                 column.isin(clash) & ~column.duplicated(),
-                "these labels differ only in letter case, spacing or a final '.0'. Spell them alike if they are the "
-                "same, or more differently if not.",
+                "these labels differ only in letter case or width, spacing, or a final '.' or '.0'. Spell them alike if "
+                "they are the same, or more differently if not.",
             )
         return column
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from epimix.compat import Result
 from epimix.data import TimedData
-from epimix.data.final_size import cannot_estimate, group_attack_rates, household_cases
+from epimix.data.final_size import group_attack_rates, household_cases
 from epimix.errors import require_prob
 from epimix.inference.diagnostics import conflict_notes, convergence_notes, prior_scores
 from epimix.inference.layout import PROBABILITY, block_of
 from epimix.inference.record import Fit
-from epimix.likelihoods.evaluate import biases
+from epimix.likelihoods.doubts import doubts
 from epimix.likelihoods.replicate import as_value, cases_in, replicate
 from epimix.likelihoods.setting import Setting
 from epimix.likelihoods.timed import Readout, TimedLikelihood
@@ -129,12 +129,13 @@ def notes(idata: Result) -> list[str]:
     """What a reader of the estimates should know, in plain words.
 
     It covers poor convergence, what the data cannot estimate or tell apart, posteriors that are mostly their prior,
-    priors that conflict with the data, and the pseudolikelihood's bias.
+    priors or assumptions that conflict with the data, and the pseudolikelihood's bias. Whether the model fits is left
+    to `predictive_check` and `residuals`; `report` has them all.
     """
     fit = Fit.of(idata)
     setting, free = fit.setting, fit.free.reshape(-1, fit.free.shape[-1])
     names = [str(name) for name in fit.groups["posterior"]["parameter"].to_numpy()]
-    found = convergence_notes(idata) + cannot_estimate(setting.data) + biases(setting)
+    found = convergence_notes(idata) + doubts(setting)
     if setting.data.kind != "final_size" and setting.data.case.all():
         found.append("Everyone in the data is a case. If people who stayed well are missing, the rates are too high.")
     correlation = pd.DataFrame(free).corr().to_numpy()

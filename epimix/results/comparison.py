@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epimix.data import Data
+from epimix.data.final_size import require_data
 from epimix.errors import expecting, warn
 from epimix.inference.layout import block_of
 from epimix.inference.model import Built, build_model
@@ -36,6 +37,7 @@ def compare(data: Data, *, priors: Priors = None, **options: Any) -> pd.DataFram
         One row a model: its ``log_bayes_factor`` against two levels and that figure's ``mc_error``, its
         ``probability`` if all were equally likely beforehand, and the posterior mean and interval of p_H and R*.
     """
+    require_data(data)
     if not data.population.group_types:
         raise ValueError("These data have no groups, so there is no third level to compare.")
     if options.get("likelihood") == "pseudo":

@@ -7,6 +7,7 @@ import io
 import os
 from collections.abc import Callable
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -63,6 +64,8 @@ def report(
     list of str
         The warnings that the page shows.
     """
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"The report is a web page, so name it .html, not {path}. A browser can print it to PDF.")
     if not overwrite:
         refuse_existing(path)
     fit, table, notes = Fit.of(idata), summary_table(idata), checks.notes(idata)

@@ -12,7 +12,8 @@ import pandas as pd
 from epimix.clock import Moment, to_time
 from epimix.closures import Closure
 from epimix.compat import Result
-from epimix.errors import require_prob, warn
+from epimix.data import Data, TimedData
+from epimix.errors import listed, require_prob, warn
 from epimix.inference.layout import Derived
 from epimix.inference.record import Fit
 from epimix.likelihoods.evaluate import biases
@@ -75,10 +76,21 @@ def _under(base: Process, interventions: Sequence[Intervention], luck: np.random
     return replace(base, closures=closures, protected=protected)
 
 
+def _horizon(data: Data, until: Moment | None) -> float:
+    """The instant up to which cases are counted. With a background hazard, an outbreak never ends."""
+    if not isinstance(data, TimedData):
+        if until is not None:
+            raise ValueError("until= needs a fit to timed data. Final sizes are counted at the end of the outbreak.")
+        return np.inf
+    end = np.inf if until is None else to_time(until, data.origin, "until") + data.resolution
+    return data.end if np.isinf(end) and data.since is not None else end
+
+
 def what_if(
     idata: Result,
     scenarios: Mapping[str, Intervention | Sequence[Intervention]] | Intervention,
     *,
+    until: Moment | None = None,
     draws: int = 400,
     prob: float = 0.95,
     seed: Seed = 0,
@@ -87,6 +99,7 @@ def what_if(
 
     Each replicate starts from the observed index cases with rates from the posterior, and is kept if its baseline
     takes off, as in `predictive_check`. A scenario is identical to its baseline until an intervention starts.
+    The baseline keeps the fit's closures. It is not tied to the cases seen so far, so it is not a forecast.
 
     Parameters
     ----------
@@ -95,6 +108,9 @@ def what_if(
     scenarios
         By name, a `Closure` (which can scale any rate), a `Vaccination`, or a list of them. For final sizes, time 0
         is the infection of the index case.
+    until
+        Count cases up to then. By default outbreaks run to their end, even if the data stop earlier; with a
+        background hazard there is no end, and the default is the data's ``until``.
     draws, prob, seed
         The number of replicates, the probability of the intervals, and the seed.
 
@@ -115,16 +131,17 @@ def what_if(
     if "baseline" in named:
         raise ValueError("The name 'baseline' is taken. Call the scenario something else.")
     plans = {name: list(plan) if isinstance(plan, list | tuple) else [plan] for name, plan in named.items()}
-    counts = []
+    counts, end = [], _horizon(setting.data, until)
     for x in fit.thinned(draws * TRIES)[rng.permutation(draws * TRIES)]:
         base, index = process(setting, x), introductions(setting, rng)
+        base = replace(base, until=max(base.until, end + getattr(setting.data, "infectious_after", 0)))
         spread, vaccine = np.random.SeedSequence(int(rng.integers(2**63))).spawn(2)
-        row = []
+        row = list[int]()
         for plan in [[], *plans.values()]:
             outbreak = _under(base, plan, vaccine).run(index, np.random.default_rng(spread))  # type: ignore[arg-type]
-            row.append(cases_in(setting, recorded(setting, outbreak)).sum())
-            if not took_off(setting, row[0]):
+            if not row and not took_off(setting, cases_in(setting, recorded(setting, outbreak)).sum()):
                 break
+            row.append(cases_in(setting, recorded(setting, outbreak, end)).sum())
         else:
             counts.append(row)
             if len(counts) == draws:
@@ -136,6 +153,9 @@ def what_if(
     for name, values in (("cases", cases), ("averted", cases.rsub(cases["baseline"], axis=0))):
         columns[name] = values.mean()
         columns |= {f"{name}_lower": values.quantile((1 - prob) / 2), f"{name}_upper": values.quantile((1 + prob) / 2)}
+    if idle := [repr(name) for name in plans if cases[name].equals(cases["baseline"])]:
+        limit = "" if np.isinf(end) else ", and until=, where counting stops"
+        warn(f"Scenario {listed(idle)} changed no outbreak at all. Check its times{limit}.")
     for note in biases(setting):
         warn(note)
     return pd.DataFrame(columns).rename_axis("scenario")
@@ -154,7 +174,7 @@ def critical_coverage(
         The chance that the all-or-nothing vaccine protects. Vaccinated people stay in n_j and N.
     strategy
         ``"random"`` people, whole ``"households"``, a group type's name, or several; by default all of them.
-        Coverage is the share of those eligible.
+        Coverage is the share of those eligible, on top of any vaccination that was fitted as a covariate.
     prob
         The probability of the interval.
 
