@@ -64,8 +64,8 @@ class Values:
             self.complain(
                 column,
                 column.isin(clash) & ~column.duplicated(),
-                "these labels differ only in letter case or width, spacing, or a final '.' or '.0'. Spell them alike if "
-                "they are the same, or more differently if not.",
+                "these labels differ only in letter case or width, spacing, or a final '.' or '.0'. Spell them alike "
+                "if they are the same, or more differently if not.",
             )
         return column
 
