@@ -60,7 +60,7 @@ def test_check_tries_the_assumptions_of_a_fit(run, tmp_path):
     (tmp_path / "list.csv").write_text("id,household,onset\na,1,2023-03-02\nb,1,2024-03-01\nc,2,2024-03-04\nd,2,\n")
     assert "A fit needs --latent and --infectious" in run("check", "list.csv")
     output = run("check", "list.csv", "--latent", "Gamma(mean=2, sd=1)", "--infectious", "3", code=1)
-    assert "between person a (onset 2023-03-02) and person b (onset 2024-03-01)" in output
+    assert "Person a (onset 2023-03-02) is the last case before person b (onset 2024-03-01)" in output
     assert "final size" in run("check", "list.csv", "--kind", "final-size")
 
 

@@ -79,6 +79,7 @@ def test_a_label_that_means_no_group(label, frame):
     frame = frame.assign(group=np.where(np.arange(200) < 150, label, np.arange(200) % 2 + 1))
     with pytest.warns(em.EpimixWarning, match="The 150 people labelled"):
         assert em.read(frame).source["group sizes"] == f"{label} (150), 1 (25), 2 (25)"
+    assert as_flags("give no_group=['Not in school'].") == 'give --no-group "Not in school".'
     assert len(em.read(frame, no_group=[label]).population.group_labels) == 2
     assert len(em.read(frame.assign(group=np.arange(200) % 4)).population.group_labels) == 4
 
@@ -111,6 +112,7 @@ def test_the_wrong_thing_in_the_right_place(fits, frame, tmp_path):
         (lambda: em.plots.attribution(idata), "table of shares"),
         (lambda: em.load(tmp_path / "summary.csv"), "not a whole netCDF file"),
         (lambda: em.report(idata, tmp_path / "report.pdf"), "name it .html"),
+        (lambda: em.compare(spaced, random_seed=1), "Valid: priors.*seed"),
         (lambda: em.fit(spaced, prior="wide"), "Did you mean 'priors'"),
         (lambda: em.fit(spaced, susceptibility="age group"), "backticks: `age group`"),
         (lambda: em.what_if(fits["final_size"], em.Vaccination(0.5), until=3), "needs a fit to timed data"),

@@ -132,6 +132,14 @@ def test_what_if_runs_on_past_the_end_of_the_data():
         em.what_if(idata, tomorrow, until=8, draws=20)
 
 
+def test_what_if_with_a_background_stops_where_the_data_do():
+    rates = em.Rates(0.3, GROUPS, 0.5, background=0.002)
+    idata = em.fit(em.simulate(em.Population.schools_and_workplaces(), rates, until=6, seed=1), seed=1)
+    default, same, longer = (em.what_if(idata, em.Vaccination(0.5), until=t, draws=30) for t in (None, 6, 12))
+    assert default.equals(same)
+    assert longer.loc["baseline", "cases"] > 2 * default.loc["baseline", "cases"]
+
+
 def test_a_closure_averts_what_lower_rates_would(fits):
     """Scaling by thinning agrees with simulating at the scaled rate."""
     fit = Fit.of(fits["complete"])

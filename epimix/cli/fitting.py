@@ -44,11 +44,11 @@ def check(source: Source, table: Options, outbreak: Options, assumptions: Option
     with expecting() as hints:
         data = _load(source, table | outbreak)
     show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
-    for hint in hints:
-        show_warning(hint)
     needed = {"latent": data.kind == "onsets", "infectious": getattr(data, "fill_removal", False)}
     needs = [f"--{name}" for name in needed if needed[name] and name not in {*data.defaults, *assumptions}]
-    for note in cannot_estimate(data) if needs or not assumptions else _check_assumptions(data, assumptions):
+    for hint in hints:
+        show_warning(hint)
+    for note in _check_assumptions(data, assumptions) if assumptions and not needs else cannot_estimate(data):
         show_warning(note)
     if needs:
         say(f"\nNo errors found so far. A fit needs {' and '.join(needs)}; add that here to check the times too.")

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FLAGS = (
-    "census|census_sheet|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|no_group|missing|"
-    "dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|priors|closures"
+    "census|census_sheet|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|"
+    "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
+    "priors|closures"
 )
 _shown: set[str] = set()
 
@@ -27,15 +28,18 @@ def plain(value: object) -> Text:
 def as_flags(message: str) -> str:
     """A message's remedies, as they are typed on the command line."""
 
+    def quoted(text: str) -> str:
+        return f'"{text}"' if " " in text else text
+
     def flag(match: re.Match[str]) -> str:
         name, value = match[1].replace("_", "-"), (match[2] or "").strip("'[]")
         name = {"priors": "prior", "index-ids": "index-id", "closures": "closure"}.get(name, name)
-        return f"--{name} {'' if value == 'True' else repr(value) if ' ' in value else value}".strip()
+        return f"--{name} {'' if value == 'True' else quoted(value)}".strip()
 
     def columns(match: re.Match[str]) -> str:
         pairs = re.findall(r"'(\w+)': (\[.*?\]|'.*?'|\.\.\.|None)", match[0])
         names = ((role, "+".join(re.findall(r"'(.*?)'", text)) or "COLUMN" * (text != "None")) for role, text in pairs)
-        return " ".join(f"--column {role}={repr(name) if ' ' in name else name}" for role, name in names)
+        return " ".join(f"--column {role}={quoted(name)}" for role, name in names)
 
     message = re.sub(r"columns=\{.*?\}", columns, message).replace("columns=", "--column")
     message = re.sub(

@@ -116,8 +116,14 @@ def fit(data: Data, **options: Any) -> Result:
     **options
         Any keywords of `build_model` and of `sample`.
     """
-    valid = ["priors", "shared_group_rate", *Assumptions.__annotations__, *SAMPLING]
+    building, sampling = split_options(options, "priors", "shared_group_rate")
+    return sample(build_model(data, **building), **sampling)
+
+
+def split_options(options: dict[str, Any], *own: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords for `build_model` (the assumptions, and the caller's ``own``), and those for `sample`."""
+    valid = [*own, *Assumptions.__annotations__, *SAMPLING]
     if wrong := [name for name in options if name not in valid]:
         raise TypeError(str(unknown("keyword", wrong[0], valid)))
-    sampling = {name: options.pop(name) for name in SAMPLING if name in options}
-    return sample(build_model(data, **options), **sampling)
+    building = {name: value for name, value in options.items() if name not in SAMPLING}
+    return building, {name: value for name, value in options.items() if name in SAMPLING}

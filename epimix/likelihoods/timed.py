@@ -204,7 +204,7 @@ class TimedLikelihood(Likelihood):
         ids, times = self.population.ids, getattr(self.data, self.data.events[0])
         both = (earlier[np.argmax(self.event[earlier])], first)
         shown = (f"{ids[i]} ({self.data.events[0]} {show_time(times[i], self.data.origin)})" for i in both)
-        return "The gap is between person {} and person {}. ".format(*shown)
+        return "Person {} is the last case before person {}. ".format(*shown)
 
     def require_sources(self, x: np.ndarray) -> None:
         if not self.cases.size:

@@ -15,9 +15,10 @@ from epimix.errors import listed
 from epimix.reading.cells import by_value
 
 BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "--", ".", "–", "—"}
-YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "wahr", "vrai", "ja", "oui", "si", "sí", "verdadero", "case"}
-NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux", "nein", "non", "falso", "non-case"}
-YES, NO = YES | {"positive"}, NO | {"negative", "not a case"}
+YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "wahr", "vrai", "ja", "oui", "si", "sí", "verdadero"}
+YES |= {"case", "positive"}
+NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux", "nein", "non", "falso"}
+NO |= {"non-case", "not a case", "negative"}
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 DATE_STYLES = ("day-first", "month-first", "excel", "numbers")

@@ -14,7 +14,7 @@ from epimix.inference.layout import block_of
 from epimix.inference.model import Built, build_model
 from epimix.inference.parameters import Priors, prior_dict
 from epimix.inference.record import Fit
-from epimix.inference.sampling import SAMPLING, sample
+from epimix.inference.sampling import sample, split_options
 from epimix.results import evidence
 from epimix.results.tables import summary_table
 
@@ -44,7 +44,7 @@ def compare(data: Data, *, priors: Priors = None, **options: Any) -> pd.DataFram
         raise ValueError(
             "The pseudolikelihood prefers three levels even when there is no spread in groups. Leave out likelihood=."
         )
-    sampling = {name: options.pop(name) for name in SAMPLING if name in options}
+    options, sampling = split_options(options, "priors")
     given, rng = prior_dict(priors), np.random.default_rng(sampling.get("seed"))
     others = {name: prior for name, prior in given.items() if block_of(name) not in ("lambda_G", "pi_G")}
     models: dict[str, dict[str, Any]] = {"two levels": {"priors": others | {"lambda_G": 0}}}
