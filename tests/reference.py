@@ -23,6 +23,50 @@ def pair_rates(frame, lambda_H, lambda_G, lambda_C):
     return rates
 
 
+def level_rates(frame, lambda_H, lambda_G, lambda_C, size_exponent=0.0):
+    """One N x N matrix for households, one for each group type (a column of that name), and one for the community."""
+    people, matrices = frame.to_dict("records"), []
+    for name, rate in [("household", lambda_H), *sorted(lambda_G.items()), (None, lambda_C)]:
+        rates = np.zeros((len(people), len(people)))
+        for i, a in enumerate(people):
+            label = a.get(name) if name else "everyone"
+            unit = [
+                j
+                for j, b in enumerate(people)
+                if b.get("outbreak") == a.get("outbreak") and b.get(name, "everyone") == label
+            ]
+            for j in unit if pd.notna(label) else ():
+                if i != j:
+                    rates[i, j] = rate / (len(unit) - 1) ** size_exponent if name == "household" else rate / len(unit)
+        matrices.append(rates)
+    return np.array(matrices)
+
+
+def whole_days(frame, rates, weights, background, first, last, s=1.0, w=1.0):
+    """Each person's term under a serial interval, day by day from ``first`` to ``last``. ``background(j, day)``."""
+    terms, onset = np.zeros(len(frame)), frame["onset"].to_numpy()
+    s, w, first, last = (np.broadcast_to(values, len(frame)) for values in (s, w, first, last))
+    for j in range(len(frame)):
+        if frame["index_case"].iloc[j] or onset[j] < first[j]:
+            continue
+        for day in range(int(first[j]), int(np.fmin(onset[j], last[j])) + 1):
+            gaps = [(i, int(day - t)) for i, t in enumerate(onset) if 1 <= day - t <= len(weights)]
+            hazard = s[j] * (background(j, day) + sum(rates[i, j] * w[i] * weights[gap - 1] for i, gap in gaps))
+            terms[j] += math.log(1 - math.exp(-hazard)) if day == onset[j] else -hazard
+    return terms
+
+
+def household_chance(rates, outside, cases, index, laplace):
+    """The chance that exactly ``cases`` are infected, given ``index`` cases and each member's hazard from outside."""
+    others, escape = set(range(len(outside))) - set(index), np.exp(-np.asarray(outside))
+    return sum(
+        math.prod(1 - escape[i] if i in first else escape[i] for i in others)
+        * final_size_chance(rates, cases, first | set(index), laplace)
+        for first in subsets(set(cases) - set(index))
+        if first or index or not cases
+    )
+
+
 def simulate(rates, latent, infectious, index, rng):
     """Infection times and levels, from the first contact of every pair at every level."""
     n = rates.shape[1]
@@ -54,7 +98,9 @@ class Hazards:
 
     def at(self, j, t):
         infectious = (self.onset < t) & (t <= self.removal)
-        levels = sum(self.factor(level, j, t) * self.rates[level, infectious, j].sum() for level in range(3))
+        levels = sum(
+            self.factor(level, j, t) * self.rates[level, infectious, j].sum() for level in range(len(self.rates))
+        )
         return levels + self.s[j] * self.background * (t >= self.since)
 
     def curve(self, j, end):

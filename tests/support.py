@@ -8,7 +8,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import epimix as em
-from epimix.inference.diagnostics import posterior_rows
+from epimix.posterior.diagnostics import posterior_rows
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -43,6 +43,33 @@ def mixed_population(n=30, seed=0):
         }
     )
     return em.Population.from_frame(frame)
+
+
+TYPES = {"class": ["school", "class"], "club": "club", "school": "school"}
+NESTED_RATES = em.Rates(0.3, {"class": 0.7, "club": 0.4, "school": 0.5}, 0.3)
+
+
+def nested_people(n=40, outbreaks=1, seed=0):
+    """Classes within schools, and clubs that cross both. Some people lack each, and labels recur in each outbreak."""
+    rng = np.random.default_rng(seed)
+    school = pd.Series(rng.choice(["north", "south", None], n, p=[0.45, 0.35, 0.2]))
+    frame = pd.DataFrame(
+        {
+            "household": np.repeat(np.arange(n), np.resize([3, 1, 4, 2], n))[: n // outbreaks].tolist() * outbreaks,
+            "school": school,
+            "class": pd.Series(rng.choice(["a", "b", None], n, p=[0.45, 0.45, 0.1])).where(school.notna()),
+            "club": rng.choice(["chess", "choir", None], n),
+            "vaccinated": rng.integers(2, size=n),
+            "load": rng.normal(size=n).round(3),
+        }
+    )
+    return frame.assign(outbreak=np.repeat(list("ABCDEFGH"[:outbreaks]), n // outbreaks)) if outbreaks > 1 else frame
+
+
+def households(count, sizes=(2, 3, 4, 5, 6), seed=0):
+    size, rng = np.resize(sizes, count), np.random.default_rng(seed)
+    columns = {"child": rng.integers(2, size=size.sum()), "load": rng.normal(size=size.sum()).round(2)}
+    return em.Population.from_frame(pd.DataFrame({"household": np.repeat(np.arange(count), size), **columns}))
 
 
 def fixed_laplace(x):

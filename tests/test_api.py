@@ -4,13 +4,13 @@ import api_reference
 import typer.main
 from support import DATA
 
+from epimix.analysis.assumptions import KEYWORDS
 from epimix.cli import app
-from epimix.likelihoods.setting import Assumptions
 
 
 def surface():
     lines = [api_reference.signature(name, thing) for name, thing in api_reference.public()]
-    lines += [f"assumption {name}" for name in Assumptions.__annotations__]
+    lines += [f"assumption {name}" for name in KEYWORDS]
     for name, command in typer.main.get_command(app).commands.items():
         lines += [f"epimix {name} {parameter.opts[0]}" for parameter in command.params]
     return lines

@@ -7,13 +7,26 @@ from scipy import optimize
 from support import GAMMA, GROUPS, RATES, assert_mean
 
 import epimix as em
-from epimix.covariates import design
-from epimix.inference.record import Fit
-from epimix.likelihoods.replicate import introductions, process
-from epimix.periods import as_period
-from epimix.results.scenarios import _under
-from epimix.simulation.outbreak import Introductions, Process
-from epimix.theory.threshold import Draws, Threshold
+from epimix.analysis.assumptions import Assumptions
+from epimix.analysis.periods import fixed
+from epimix.answers.scenarios import _Scenario
+from epimix.posterior.fit import Fit
+from epimix.simulation.process import Introductions, Process
+from epimix.simulation.replicate import introductions, process
+from epimix.theory.threshold import Threshold
+
+
+def _under(base, interventions, luck):
+    return _Scenario(base.assumptions, interventions).applied(base, luck)
+
+
+def coverage_at(assumptions, rates, infectious, efficacy, strategy):
+    threshold, values = Threshold(assumptions), {name: v[None] for name, v in assumptions.values(rates).items()}
+    return threshold.critical_coverage(threshold.transmission(values, infectious), efficacy, strategy)[0]
+
+
+def cases(events):
+    return ~np.isnan(events.infection)
 
 
 def test_people_alone_need_the_textbook_coverage():
@@ -27,17 +40,27 @@ def test_people_alone_need_the_textbook_coverage():
 
 
 def test_pairs_need_the_coverage_worked_out_by_hand():
-    pairs, p, none = em.Population.villages(), -np.expm1(-0.7), np.ones((1, 0))
-    threshold = Threshold(pairs, design(None, pairs), design(None, pairs))
-    draws = Draws(np.array([0.7]), np.array([[0.8]]), np.array([0.6]), none, none, as_period(1, "infectious"))
+    pairs, p = Assumptions.of(em.Population.villages(), {}), -np.expm1(-0.7)
 
     def r_star(immune):
         return 1.4 * (1 - immune) * (1 + p * (1 - immune))
 
     at_random = optimize.brentq(lambda v: r_star(0.9 * v) - 1, 0, 1)
     by_household = (r_star(0) - 1) / (r_star(0) - r_star(0.9))
-    found = [threshold.critical_coverage(draws, 0.9, strategy)[0] for strategy in ("random", "village", "households")]
+    found = [
+        coverage_at(pairs, em.Rates(0.7, 0.8, 0.6), fixed(1), 0.9, strategy)
+        for strategy in ("random", "village", "households")
+    ]
     np.testing.assert_allclose(found, [at_random, at_random, by_household], atol=1e-9)
+
+
+def city_rates(scale=1):
+    groups, ratios = {"school": 0.4 * scale, "workplace": 0.1 * scale}, {"susceptibility_ratio": {"child": 2}}
+    return em.Rates(0.15, groups, 0.1 * scale, infectivity_ratio={"loud": 2}, **ratios)
+
+
+def running(city, rates):
+    return Process.of(city, city.values(rates), city.population.levels, fixed(0), GAMMA)
 
 
 @pytest.fixture(scope="module")
@@ -48,17 +71,12 @@ def city():
     population = em.Population.from_frame(
         frame.assign(child=frame["group_type"] == "school", loud=rng.random(len(frame)) < 0.3)
     )
-    rates = em.Rates(
-        0.15, {"school": 0.4, "workplace": 0.1}, 0.1, susceptibility_ratio={"child": 2}, infectivity_ratio={"loud": 2}
-    )
-    return Process(
-        population, rates, as_period(0, "latent"), GAMMA, design("child", population), design("loud", population)
-    )
+    return Assumptions.of(population, {"susceptibility": "child", "infectivity": "loud"})
 
 
 def attack_rate(outbreaks, seed=0):
     rng = np.random.default_rng(seed)
-    return outbreaks.run(Introductions.at_zero(rng.choice(200_000, 50, replace=False)), rng).case.mean()
+    return cases(outbreaks.run(Introductions.at_zero(rng.choice(200_000, 50, replace=False)), rng)).mean()
 
 
 def assert_takes_off_between(below, above):
@@ -68,31 +86,20 @@ def assert_takes_off_between(below, above):
 
 
 def test_outbreaks_take_off_where_r_star_with_covariates_passes_one(city):
-    r_star = em.r_star(city.population, city.rates, infectious=GAMMA, susceptibility="child", infectivity="loud")
-
-    def at(target):
-        scale = target / r_star
-        return replace(
-            city,
-            rates=replace(
-                city.rates, lambda_G={k: v * scale for k, v in city.rates.lambda_G.items()}, lambda_C=0.1 * scale
-            ),
-        )
-
-    assert_takes_off_between(at(0.88), at(1.15))
+    r_star = em.r_star(city.population, city_rates(), infectious=GAMMA, susceptibility="child", infectivity="loud")
+    assert_takes_off_between(*(running(city, city_rates(target / r_star)) for target in (0.88, 1.15)))
 
 
 @pytest.mark.parametrize("strategy", ["random", "households", "school"])
 def test_outbreaks_stop_at_the_critical_coverage(city, strategy):
-    threshold = Threshold(city.population, city.susceptibility, city.infectivity)
-
     def at(target):
         """The coverage that leaves R* at the target is the critical one for rates that are that much lower."""
-        draws = Draws(
-            np.array([0.15]), np.array([[0.4, 0.1]]) / target, np.array([0.1]) / target, *np.full((2, 1, 1), 2.0), GAMMA
+        coverage = coverage_at(city, city_rates(1 / target), GAMMA, 0.9, strategy)
+        return _under(
+            running(city, city_rates()),
+            [em.Vaccination(coverage, efficacy=0.9, strategy=strategy)],
+            np.random.SeedSequence(1),
         )
-        coverage = threshold.critical_coverage(draws, 0.9, strategy)[0]
-        return _under(city, [em.Vaccination(coverage, efficacy=0.9, strategy=strategy)], np.random.SeedSequence(1))
 
     assert_takes_off_between(at(0.88), at(1.15))
 
@@ -120,10 +127,10 @@ def test_what_if_runs_on_past_the_end_of_the_data():
     town, tomorrow = em.Population.schools_and_workplaces(), em.Closure((8, None), group_type="school")
     idata = em.fit(em.simulate(town, RATES, index_cases=20, until=8, seed=1), seed=1)
     table, fit = em.what_if(idata, tomorrow, draws=200), Fit.of(idata)
-    ids = town.ids[fit.setting.data.index_case]
+    ids = town.ids[fit.analysis.data.index_case]
     for row, closures in (("baseline", ()), ("scenario", tomorrow)):
         runs = [
-            em.simulate(town, fit.setting.rates(x), index_ids=ids, closures=closures, seed=seed).case.sum()
+            em.simulate(town, fit.analysis.rates(x), index_ids=ids, closures=closures, seed=seed).case.sum()
             for seed, x in enumerate(fit.thinned(200))
         ]
         assert abs(table.loc[row, "cases"] - np.mean(runs)) < 4 * np.std(runs) * np.sqrt(2 / 200)
@@ -143,16 +150,19 @@ def test_what_if_with_a_background_stops_where_the_data_do():
 def test_a_closure_averts_what_lower_rates_would(fits):
     """Scaling by thinning agrees with simulating at the scaled rate."""
     fit = Fit.of(fits["complete"])
-    base, rng = replace(process(fit.setting, fit.x[0]), rates=em.Rates(0.3, GROUPS, 0.5)), np.random.default_rng(0)
+    base, rng = (
+        replace(process(fit.analysis, fit.x[0]), rates=np.array([0.3, 1.2, 0.6, 0.5, 0])),
+        np.random.default_rng(0),
+    )
     closed = _under(base, [em.Closure((-1, None), group_type="school", factor=0.3)], np.random.SeedSequence(0))
-    lower = replace(base, rates=em.Rates(0.3, {"school": 0.36, "workplace": 0.6}, 0.5))
-    index = introductions(fit.setting, rng)
-    assert_mean([closed.run(index, rng).case.sum() - lower.run(index, rng).case.sum() for _ in range(1000)], 0)
+    lower = replace(base, rates=np.array([0.3, 0.36, 0.6, 0.5, 0]))
+    index = introductions(fit.analysis, rng)
+    assert_mean([cases(closed.run(index, rng)).sum() - cases(lower.run(index, rng)).sum() for _ in range(1000)], 0)
 
 
 def test_a_vaccinated_outbreak_is_unchanged_until_the_vaccine_starts(fits):
     fit = Fit.of(fits["complete"])
-    base, index = process(fit.setting, fit.x[0]), Introductions.at_zero(np.arange(0, 200, 40))
+    base, index = process(fit.analysis, fit.x[0]), Introductions.at_zero(np.arange(0, 200, 40))
     vaccinated = _under(base, [em.Vaccination(0.7, start=3)], np.random.SeedSequence(0))
     one, two = (p.run(index, np.random.default_rng(1)).infection for p in (base, vaccinated))
     assert (one < 3).sum() > 5

@@ -12,9 +12,9 @@ from scipy import stats
 from support import GAMMA, GROUPS, RATES, SMALL, allow_bias, assert_mean, assert_posterior, mixed_population
 
 import epimix as em
-from epimix.inference import nuts
-from epimix.inference.model import Built
-from epimix.likelihoods.tensors import UNCOMPILED
+from epimix.model.build import ModelParts
+from epimix.model.tensors import UNCOMPILED
+from epimix.sampling import nuts
 
 pytestmark = allow_bias
 
@@ -92,17 +92,17 @@ def test_the_sampled_density_and_gradient_are_the_models_own():
     model = em.build_model(
         data, latent=unknown, infectious=unknown, closures=closure, priors={"p_H": pm.Beta.dist(2, 5)}, **extras
     )
-    built = Built.of(model)
-    law, coordinates = built.law, pt.dvector()
+    built = ModelParts.of(model)
+    prior, coordinates = built.prior, pt.dvector()
     density = nuts.log_posterior(built, coordinates)
     evaluate = pytensor.function([coordinates], [density, pt.grad(density, coordinates)], mode=UNCOMPILED)
 
     def in_numpy(u):
-        free = law.ridge.backward(u)
-        prior = law.parameters.log_density(free[None])[0] + law.ridge.log_jacobian(u)
-        return prior + built.likelihood.logp(law.parameters.layout.slots(free))
+        free = prior.ridge.backward(u)
+        log_prior = prior.joint.log_density(free[None])[0] + prior.ridge.log_jacobian(u)
+        return log_prior + built.likelihood.logp(prior.joint.free.vector(free))
 
-    point = law.jittered(1)
+    point = prior.jittered(1)
     value, gradient = evaluate(point)
     assert value == pytest.approx(in_numpy(point))
     assert value == pytest.approx(model.compile_logp(mode=UNCOMPILED)({"parameters_ridge__": point}))
@@ -179,7 +179,7 @@ class ExtrasPrior:
     ],
 )
 def test_priors_are_as_given(small, prior, scipy):
-    parameters = Built.of(em.build_model(small, priors={"lambda_G": prior})).law.parameters
+    parameters = ModelParts.of(em.build_model(small, priors={"lambda_G": prior})).prior.joint
     levels = np.array([0.01, 0.3, 0.9])
     free = parameters.quantiles(np.tile(levels[:, None], 4))
     np.testing.assert_allclose(free[:, 1], scipy.ppf(levels), rtol=1e-3)
@@ -196,7 +196,7 @@ def test_default_priors_are_uniform_on_the_papers_scale(small):
 def test_a_prior_on_p_H_holds_with_a_random_period(small):
     model = em.build_model(small, infectious=stats.lognorm(0.7), priors={"p_H": pm.Beta.dist(2, 6)})
     rates = np.geomspace(1e-5, 50, 4000)
-    density = np.exp(Built.of(model).law.parameters.log_densities(np.tile(rates[:, None], 4))[0])
+    density = np.exp(ModelParts.of(model).prior.joint.log_densities(np.tile(rates[:, None], 4))[0])
     p_H = 1 - np.exp(-np.outer(rates, stats.lognorm(0.7).ppf((np.arange(5000) + 0.5) / 5000))).mean(1)
     assert np.trapezoid(density, rates) == pytest.approx(1, abs=1e-4)
     assert np.trapezoid(density * p_H, rates) == pytest.approx(0.25, abs=1e-4)
@@ -234,7 +234,7 @@ def test_conflicting_priors_are_warned_of(small):
 
 
 def test_new_numbers_and_new_data_need_no_compiling(small):
-    nuts.compiled(Built.of(em.build_model(small, priors={"lambda_H": pm.Gamma.dist(2, 4)})))
+    nuts.compiled(ModelParts.of(em.build_model(small, priors={"lambda_H": pm.Gamma.dist(2, 4)})))
     before = set(nuts._compiled)
     other = em.simulate(SMALL, RATES, infectious=GAMMA, min_cases=50, seed=9)
     idata = em.fit(other, priors={"lambda_H": pm.Gamma.dist(2.5, 7)}, seed=1)

@@ -6,8 +6,8 @@ import pytest
 from support import RATES, allow_all_cases
 
 import epimix as em
-from epimix.files import write_csv
 from epimix.reading import cells
+from epimix.utils.files import write_csv
 
 CLEAN = """id,household,group,group_type,onset,removal,age
 01,Müller,a,school,2024-03-01,2024-03-05,7.5

@@ -20,7 +20,7 @@ from support import (
 )
 
 import epimix as em
-from epimix.inference.record import Fit
+from epimix.posterior.fit import Fit
 
 KINDS = ["complete", "onsets", "final_size"]
 
@@ -33,7 +33,7 @@ def test_summary(town_fit):
     assert table.loc["lambda_C", "ess_bulk"] == pytest.approx(float(az.ess(town_fit, var_names="lambda_C")["lambda_C"]))
     fit = Fit.of(town_fit)
     assert town_fit.posterior["R_star"][0, 0] == pytest.approx(
-        em.r_star(fit.setting.data.population, fit.setting.rates(fit.x[0]))
+        em.r_star(fit.analysis.data.population, fit.analysis.rates(fit.x[0]))
     )
 
 
@@ -78,7 +78,7 @@ def test_a_result_survives_netcdf(tmp_path):
     ):
         pd.testing.assert_frame_equal(table(after), table(before))
     pd.testing.assert_frame_equal(
-        Fit.of(after).setting.data.to_frame(), outbreak.onsets(1).to_frame().drop(columns=["vaccinated", "load"])
+        Fit.of(after).analysis.data.to_frame(), outbreak.onsets(1).to_frame().drop(columns=["vaccinated", "load"])
     )
     after.posterior.attrs["epimix"] = json.dumps({"format": 99})
     with pytest.raises(ValueError, match="later epimix"):
@@ -91,7 +91,7 @@ def test_files_of_format_1_still_open():
     stored = pd.read_csv(DATA / "format-1" / "summary.csv", index_col=0)
     np.testing.assert_allclose(em.summary(idata).loc[stored.index, "mean"], stored["mean"])
     assert len(em.case_sources(idata)) == 185
-    assert Fit.of(idata).parameters().describe()["p_H"] == "Beta(alpha=2, beta=1)"
+    assert Fit.of(idata).joint_prior().describe()["p_H"] == "Beta(alpha=2, beta=1)"
     study = em.Study.load(DATA / "format-1" / "study")
     assert study.table.groupby("outbreak").size().tolist() == [7, 7]
 
@@ -101,7 +101,11 @@ def test_reweighting_agrees_with_a_refit(kind, fits):
     priors = {"p_H": pm.Beta.dist(3, 6), "lambda_G[school]": pm.Gamma.dist(2, 2)}
     quick, fit = em.with_priors(fits[kind], priors), Fit.of(fits[kind])
     assert quick.posterior.attrs["update"].startswith("reweighted")
-    table = em.summary(em.fit(fit.setting.data, latent=fit.setting.latent, priors=priors, draws=2000, seed=2))
+    table = em.summary(
+        em.fit(
+            fit.analysis.data, latent=fit.analysis.assumptions.periods.get("latent"), priors=priors, draws=2000, seed=2
+        )
+    )
     for name in ("p_H", "lambda_G[school]", "R_star"):
         assert_posterior(
             quick, {name: table.loc[name, "mean"]}, 4 * table.loc[name, "sd"] / table.loc[name, "ess_bulk"] ** 0.5
@@ -160,7 +164,7 @@ def test_notes(fits):
 @pytest.mark.parametrize("kind", KINDS)
 def test_plots_draw_on_the_axes_given(kind, fits):
     idata = fits[kind]
-    data = Fit.of(idata).setting.data
+    data = Fit.of(idata).analysis.data
     single = [(em.plots.attack_rates, data), (em.plots.household_sizes, idata), (em.plots.likelihood_surface, idata)]
     single += [(em.plots.attribution, em.attribution(idata))]
     single += [(em.plots.epidemic_curve, data), (em.plots.residuals, idata)] * (kind != "final_size")

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from epimix.cli import options
-from epimix.cli.options import Overwrite, Prior, Seed, grouped
+from epimix.cli.options import Options, Overwrite, Prior, Seed, grouped
 from epimix.cli.terminal import say, show_facts, show_table, show_warning
 
 if TYPE_CHECKING:
     from epimix.data import Data
 
 Source = Annotated[str, Argument(help="A CSV, TSV or Excel file, or a bundled dataset such as hagelloch or paper-1.2.")]
-Options = dict[str, Any]
 
 
 def _load(source: str, reading: Options) -> Data:
@@ -30,7 +29,7 @@ def _load(source: str, reading: Options) -> Data:
     data = datasets.load(source)
     if reading == {"kind": "final_size"}:
         return data.final_size()
-    if reading:
+    if reading and reading != {"design": data.design}:
         raise ValueError(f"{source} is a bundled dataset, already read, so {', '.join(reading)} cannot be changed.")
     return data
 
@@ -38,20 +37,25 @@ def _load(source: str, reading: Options) -> Data:
 @grouped(table=options.table_options, outbreak=options.outbreak_options, assumptions=options.assumption_options)
 def check(source: Source, table: Options, outbreak: Options, assumptions: Options) -> None:
     """Show what was understood of a file, and what is wrong with it. Given a fit's assumptions, check those too."""
-    from epimix.data.final_size import cannot_estimate
+    from epimix.data.cautions import data_cautions
     from epimix.errors import expecting
 
     with expecting() as hints:
         data = _load(source, table | outbreak)
     show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
     needed = {"latent": data.kind == "onsets", "infectious": getattr(data, "fill_removal", False)}
-    needs = [f"--{name}" for name in needed if needed[name] and name not in {*data.defaults, *assumptions}]
+    stand_ins = {"latent": "incubation", "infectious": "infectiousness_profile"}
+    given = {*data.defaults, *assumptions}
+    needs = [f"--{name}" for name in needed if needed[name] and not {name, stand_ins[name], "serial_interval"} & given]
     for hint in hints:
         show_warning(hint)
-    for note in _check_assumptions(data, assumptions) if assumptions and not needs else cannot_estimate(data):
+    for note in _check_assumptions(data, assumptions) if assumptions and not needs else data_cautions(data):
         show_warning(note)
     if needs:
-        say(f"\nNo errors found so far. A fit needs {' and '.join(needs)}; add that here to check the times too.")
+        say(
+            f"\nNo errors found so far. A fit needs {' and '.join(needs)} (or --serial-interval); add that here to "
+            "check the times too."
+        )
     else:
         say("\nNo errors found.")
 
@@ -59,13 +63,13 @@ def check(source: Source, table: Options, outbreak: Options, assumptions: Option
 def _check_assumptions(data: Data, assumptions: Options) -> list[str]:
     import numpy as np
 
-    from epimix.likelihoods.doubts import doubts
-    from epimix.likelihoods.setting import Setting
+    from epimix.analysis.analysis import Analysis
+    from epimix.analysis.cautions import cautions
     from epimix.likelihoods.timed import TimedLikelihood
 
-    notes = doubts(setting := Setting.of(data, assumptions))
-    if data.kind != "final_size":
-        TimedLikelihood(setting).require_sources(np.ones(len(setting.slots)))
+    notes = cautions(analysis := Analysis.of(data, assumptions))
+    if data.timed:
+        TimedLikelihood(analysis).require_sources(np.ones(len(analysis.rows)))
     return notes
 
 
@@ -90,7 +94,7 @@ def fit(
     seed: Seed = None,
 ) -> None:
     """Fit an outbreak, and write summary.csv, posterior.nc and report.html."""
-    from epimix.files import refuse_existing, require_folder, write_csv
+    from epimix.utils.files import refuse_existing, require_folder, write_csv
 
     name = Path(source).stem if Path(source).is_file() else source
     folder = out or Path(f"{name}-results")
@@ -116,6 +120,8 @@ def fit(
     paths[2].unlink(missing_ok=True)  # an old report must not outlast its fit
     say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")
     show_table(summary[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
+    if not data.study_design.closed and data.population.household_sizes.max() > 1:
+        show_table(em.secondary_attack_rate(idata)[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
     for note in em.report(idata, paths[2], title=name):
         show_warning(note)
     say(f"\nWrote summary.csv, posterior.nc and report.html in {folder}")

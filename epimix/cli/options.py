@@ -8,17 +8,20 @@ import re
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 from typer import Option
 
+Options: TypeAlias = dict[str, Any]  # keywords on their way to the library, which checks them
 Texts = list[str] | None
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Prior = Annotated[Texts, Option(help="'wide', or NAME=PRIOR as in 'p_H=Beta(2, 6)' or lambda_G=0. Repeatable.")]
+FollowUp = Annotated[float | None, Option(help="With --design index: how long after the index case's onset.")]
+DESIGNS = "How people were found: population, sample, index (through a case) or affected (households with a case)."
 
 
-def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def grouped(**groups: Callable[..., Options]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the options of each group function, in place of the parameter that receives its result."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -26,7 +29,7 @@ def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Cal
         members = {name: inspect.signature(group, eval_str=True).parameters for name, group in groups.items()}
 
         @wraps(command)
-        def run(**given: Any) -> None:
+        def run(**given: object) -> None:
             made = {name: groups[name](**{key: given.pop(key) for key in keys}) for name, keys in members.items()}
             command(**given, **made)
 
@@ -43,15 +46,20 @@ def table_options(
     column: Annotated[
         Texts, Option(help="ROLE=COLUMN, as in household=house or group=school+class. Repeatable.")
     ] = None,
+    groups: Annotated[
+        Texts, Option(help="TYPE=COLUMN, as in class=school+class, or just the column, as in school. Repeatable.")
+    ] = None,
     no_group: Annotated[Texts, Option(help="A label that means no group. Repeatable.")] = None,
     missing: Annotated[Texts, Option(help="A code that means blank, such as -99. Repeatable.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(help="The worksheet.")] = None,
-) -> dict[str, Any]:
+) -> Options:
     columns = {role: names.split("+") if names else None for role, names in pairs(column, "--column").items()}
+    named = [text if "=" in text else f"{text}={text}" for text in groups or ()]
+    keys = {name: names.split("+") for name, names in pairs(named, "--groups").items()}
     given = {"columns": columns, "no_group": no_group, "missing": missing, "decimal": decimal, "encoding": encoding}
-    return {name: value for name, value in (given | {"sheet": sheet}).items() if value}
+    return {name: value for name, value in (given | {"sheet": sheet, "groups": keys}).items() if value}
 
 
 def outbreak_options(
@@ -66,11 +74,36 @@ def outbreak_options(
     infectious_after: Annotated[float | None, Option(help="It ends this long after removal.")] = None,
     fill_removal: Annotated[bool, Option("--fill-removal", help="Take empty removals from --infectious.")] = False,
     dates: Annotated[str | None, Option(help="day-first, month-first, excel or numbers.")] = None,
-) -> dict[str, Any]:
+    design: Annotated[str | None, Option(help=DESIGNS)] = None,
+    follow_up: FollowUp = None,
+    coprimary: Annotated[float | None, Option(help="Condition on onsets up to this long after the index's.")] = None,
+    population_size: Annotated[Texts, Option(help="For a list of cases: N, or OUTBREAK=N. Repeatable.")] = None,
+    group_sizes: Annotated[Texts, Option(help="For a list of cases, as in 'class[3A]=31'. Repeatable.")] = None,
+    household_sizes: Annotated[Texts, Option(help="SIZE=COUNT, or 'OUTBREAK[SIZE]=COUNT'. Repeatable.")] = None,
+) -> Options:
     given = dict(locals())
+    for name in ("population_size", "group_sizes", "household_sizes"):
+        given[name] = _sizes(given[name], name)
     given["kind"] = kind and kind.replace("-", "_")
     given["index_ids"] = given.pop("index_id") or None
     return {name: value for name, value in given.items() if value is not None and value is not False}
+
+
+def _sizes(texts: Texts, name: str) -> object:
+    flag, found = f"--{name.replace('_', '-')}", Options()
+    if texts and len(texts) == 1 and texts[0].isdigit():
+        return int(texts[0])
+    for key, text in pairs(texts, flag).items():
+        outer, _, inner = key.removesuffix("]").partition("[")
+        label = notation(inner or outer, flag) if name == "household_sizes" else inner or outer
+        (found.setdefault(outer, {}) if inner else found)[label] = notation(text, flag)  # type: ignore[index]
+    return found or None
+
+
+def _series(path: Path) -> object:
+    from epimix.reading.series import read_series
+
+    return read_series(path)
 
 
 def assumption_options(
@@ -81,10 +114,33 @@ def assumption_options(
     closure: Annotated[
         Texts, Option(help="As in \"Closure((87, 95), group_type='school', factor='estimate')\". Repeatable.")
     ] = None,
-) -> dict[str, Any]:
+    size_exponent: Annotated[
+        str | None, Option(help="The pair rate falls as housemates ** -this: a number, estimate, or 'Normal(1, 0.5)'.")
+    ] = None,
+    serial_interval: Annotated[
+        str | None, Option(help="In place of both periods: weights as in 0.2,0.5,0.3; a distribution; or estimate.")
+    ] = None,
+    infectiousness_profile: Annotated[
+        str | None, Option(help="In place of --infectious: weights for each day, or a distribution.")
+    ] = None,
+    incubation: Annotated[str | None, Option(help="In place of --latent: from infection to symptoms.")] = None,
+    background_incidence: Annotated[
+        Path | None, Option(help="A table of times and counts, which the background hazard follows.")
+    ] = None,
+    background_risk: Annotated[str | None, Option(help="A formula for the background hazard alone.")] = None,
+) -> Options:
+    written = {
+        "latent": latent,
+        "infectious": infectious,
+        "size_exponent": size_exponent,
+        "serial_interval": serial_interval,
+        "infectiousness_profile": infectiousness_profile,
+        "incubation": incubation,
+    }
     given = {
-        "latent": latent and notation(latent, "--latent"),
-        "infectious": infectious and notation(infectious, "--infectious"),
+        **{name: notation(text, f"--{name.replace('_', '-')}") for name, text in written.items() if text},
+        "background_incidence": background_incidence and _series(background_incidence),
+        "background_risk": background_risk,
         "susceptibility": susceptibility,
         "infectivity": infectivity,
         "closures": [notation(text, "--closure") for text in closure] if closure else None,
@@ -103,15 +159,17 @@ def pairs(texts: Texts, flag: str) -> dict[str, str]:
     return found
 
 
-def priors_from(texts: Texts) -> dict[str, Any]:
+def priors_from(texts: Texts) -> Options:
     named = [text if "=" in text else f"default={text}" for text in texts or ()]
     return {k: v if k == "default" else notation(v, "--prior") for k, v in pairs(named, "--prior").items()}
 
 
-def notation(text: str, flag: str) -> Any:
+def notation(text: str, flag: str) -> object:
     """A literal, or a call of a period, a closure or a PyMC distribution. The text is parsed and never run."""
 
-    def value(node: ast.expr, prior: bool) -> Any:
+    def value(node: ast.expr, prior: bool) -> object:
+        if isinstance(node, ast.Name) and node.id == "estimate":
+            return node.id
         if not isinstance(node, ast.Call):
             return ast.literal_eval(node)
         name = ast.unparse(node.func).removeprefix("em.").removeprefix("pm.").removesuffix(".dist")
@@ -121,14 +179,14 @@ def notation(text: str, flag: str) -> Any:
         return _maker(name, prior)(*(value(a, True) for a in node.args), **keywords)
 
     try:
-        return value(ast.parse(text.strip(), mode="eval").body, flag == "--prior")
+        return value(ast.parse(text.strip(), mode="eval").body, flag in ("--prior", "--size-exponent"))
     except (SyntaxError, ValueError, TypeError) as error:
         why = "" if isinstance(error, SyntaxError) or "malformed node" in str(error) else f" {error}"
         why = " Name the arguments; a closure's times are one (start, end) pair." if "positional" in why else why
         raise ValueError(f"Cannot read {flag} {text!r}.{why} See --help for examples.") from None
 
 
-def _maker(name: str, prior: bool) -> Any:
+def _maker(name: str, prior: bool) -> Callable[..., object]:
     from epimix.errors import unknown
 
     if prior:
@@ -138,8 +196,8 @@ def _maker(name: str, prior: bool) -> Any:
     else:
         from scipy import stats
 
-        from epimix.closures import Closure
-        from epimix.periods import Gamma
+        from epimix.analysis.closures import Closure
+        from epimix.analysis.periods import Gamma
 
         makers = {"Gamma": Gamma, "Closure": Closure, "Closure.weekends": Closure.weekends}
         makers |= {n: getattr(stats, n) for n in ("expon", "lognorm", "weibull_min", "uniform")}

@@ -14,8 +14,8 @@ def reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Regenerate the paper's eight tables and its two-level comparison, beside the printed values."""
-    from epimix.files import refuse_existing, require_folder, write_csv
     from epimix.studies.paper import NAMES, tables
+    from epimix.utils.files import refuse_existing, require_folder, write_csv
 
     if out is not None:
         require_folder(out)

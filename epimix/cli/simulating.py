@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from epimix.cli import options
-from epimix.cli.options import Overwrite, Prior, Seed, Texts, grouped
+from epimix.cli.options import DESIGNS, FollowUp, Options, Overwrite, Prior, Seed, Texts, grouped
 from epimix.cli.terminal import say, show_facts, show_table
 
 if TYPE_CHECKING:
-    from epimix.population import Population
-    from epimix.rates import Rates
+    from epimix.analysis.rates import Rates
+    from epimix.data.population import Population
 
 People = Annotated[str, Argument(help="villages, schools-and-workplaces, or a file with one row a person.")]
 Size = Annotated[Texts, Option(help="A preset's size, as in households=1000. Repeatable.")]
-Options = dict[str, Any]
+Design = Annotated[str, Option(help=DESIGNS)]
 
 
 def _population(source: str, size: Texts, table: Options) -> Population:
@@ -41,21 +41,21 @@ def _rates(texts: Texts) -> list[Rates]:
     """Every combination of the values given."""
     from dataclasses import fields
 
+    from epimix.analysis.rates import Rates
     from epimix.errors import unknown
-    from epimix.rates import Rates
 
     given, valid, grid = options.pairs(texts, "--rate"), [f.name for f in fields(Rates)], []
     for values in product(*(text.split(",") for text in given.values())):
         arguments: Options = {}
         for name, value in zip(given, values, strict=True):
-            block, _, label = name.partition("[")
-            if block not in valid:
-                raise unknown("rate", block, valid)
-            if label and block in given:
-                raise ValueError(f"Give {block} either once for all, or once for each name.")
+            parameter, _, label = name.partition("[")
+            if parameter not in valid:
+                raise unknown("rate", parameter, valid)
+            if label and parameter in given:
+                raise ValueError(f"Give {parameter} either once for all, or once for each name.")
             number = options.notation(value, "--rate")
-            arguments[block] = arguments.get(block, {}) | {label[:-1]: number} if label else number
-        if "lambda_H" not in arguments:
+            arguments[parameter] = arguments.get(parameter, {}) | {label[:-1]: number} if label else number
+        if not arguments:
             raise ValueError("Give the rates, as in --rate lambda_H=0.3 --rate lambda_G=0.6 --rate lambda_C=0.6.")
         grid.append(Rates(**arguments))
     return grid
@@ -74,13 +74,17 @@ def simulate(
     min_cases: Annotated[int, Option(help="Repeat until an outbreak has this many cases.")] = 0,
     until: Annotated[str | None, Option(help="Stop observing then.")] = None,
     start: Annotated[str | None, Option(help="The date of time 0, to write times as dates.")] = None,
+    design: Design = "population",
+    follow_up: FollowUp = None,
+    coprimary: Annotated[float, Option(help="No contact falls ill within this long of the index case.")] = 0.0,
+    infectious_before: Annotated[float, Option(help="Infectiousness starts this long before onset.")] = 0.0,
     table: Options,
     overwrite: Overwrite = False,
     seed: Seed = None,
 ) -> None:
     """Simulate one outbreak, and write its line list."""
     import epimix as em
-    from epimix.files import refuse_existing, write_csv
+    from epimix.utils.files import refuse_existing, write_csv
 
     if not overwrite:
         refuse_existing(out)
@@ -88,15 +92,20 @@ def simulate(
     if others:
         raise ValueError("simulate takes one value for each rate, with a decimal point. A grid is for epimix study.")
     timing: Options = {"until": until, "start": start, "min_cases": min_cases, "seed": seed}
+    timing |= {"design": design, "follow_up": follow_up, "coprimary": coprimary, "infectious_before": infectious_before}
     people = _population(population, size, table)
     outbreak = em.simulate(people, rates, index_cases=index_cases, index_ids=index_id or None, **timing, **assumptions)
     frame = outbreak.to_frame()
     write_csv(frame.astype({"case": int, "index_case": int}), out, overwrite)
     show_facts(outbreak.describe())
-    say(
-        f"\nWrote {out}"
-        + (f". Read it with --until {until}{' --since ' + (start or '0') if rates.background else ''}" if until else "")
-    )
+    flags = {"design": design != "population" and design, "until": until, "coprimary": coprimary}
+    flags |= {
+        "since": getattr(outbreak, "since", None) is not None and (start or "0"),
+        "infectious-before": infectious_before,
+    }
+    keys = [level.name for level in people.group_levels.values() if level.name in frame and "group" not in frame]
+    reading = [*(f"--{name} {value}" for name, value in flags.items() if value), *(f"--groups {key}" for key in keys)]
+    say(f"\nWrote {out}" + f". Read it with {' '.join(reading)}" * bool(reading))
 
 
 @grouped(table=options.table_options, assumptions=options.assumption_options)
@@ -115,6 +124,9 @@ def study(
     min_cases: Annotated[int | None, Option(help="By default a tenth of the population.")] = None,
     index_cases: int = 1,
     resolution: Annotated[float | None, Option(help="Round the onsets down to this.")] = None,
+    design: Design = "population",
+    follow_up: FollowUp = None,
+    until: Annotated[float | None, Option(help="Stop observing then.")] = None,
     table: Options,
     draws: int = 500,
     tune: int = 300,
@@ -127,14 +139,18 @@ def study(
     import matplotlib
 
     import epimix as em
-    from epimix.files import write_csv, writing
+    from epimix.studies.run import USUAL_VIEWS
+    from epimix.utils.files import write_csv, writing
 
     matplotlib.use("agg")
     rates = _rates(rate) if rate else None
     result = em.study(
         _population(population, size, table),
         rates or "prior",
-        views=view or ("complete", "exact"),
+        views=view or USUAL_VIEWS,
+        design=design,
+        follow_up=follow_up,
+        until=until,
         outbreaks=outbreaks,
         min_cases=min_cases,
         index_cases=index_cases,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.table import Table
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 _FLAGS = (
     "census|census_sheet|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|"
     "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
-    "priors|closures"
+    "priors|closures|design|follow_up|coprimary|groups|group_sizes|population_size|household_sizes|size_exponent|"
+    "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk"
 )
 _shown: set[str] = set()
 
@@ -41,6 +42,8 @@ def as_flags(message: str) -> str:
         names = ((role, "+".join(re.findall(r"'(.*?)'", text)) or "COLUMN" * (text != "None")) for role, text in pairs)
         return " ".join(f"--column {role}={quoted(name)}" for role, name in names)
 
+    message = message.replace("household_sizes={size: count}", "--household-sizes SIZE=COUNT")
+    message = re.sub(r"groups=\{'class'.*?\}", "--groups class=school+class --groups school", message)
     message = re.sub(r"columns=\{.*?\}", columns, message).replace("columns=", "--column")
     message = re.sub(
         r"overwrite=True \((--overwrite)\)|for example [^()]*(?:\(mean[^()]*\) )?\((--.*)\)", r"\1\2", message
@@ -52,7 +55,7 @@ def complain(heading: str, problem: object) -> None:
     Console(stderr=True, soft_wrap=True).print(Text(f"{heading}: ", "bold"), plain(as_flags(str(problem))), sep="")
 
 
-def show_warning(message: object, *_: Any, **__: Any) -> None:
+def show_warning(message: object, *_: object, **__: object) -> None:
     if str(message) not in _shown:
         _shown.add(str(message))
         complain("Warning", message)

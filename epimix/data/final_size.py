@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
+from epimix.data.designs import Design, design_named
+from epimix.data.population import Population
 from epimix.errors import DataError, listed
-from epimix.population import Described, Population
+from epimix.utils.described import Described
+from epimix.utils.rows import any_by, distinct
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +27,10 @@ class Data(Described):
         Everyone at risk, cases or not.
     case, index_case
         For each person: whether they were a case, and whether they were infected from outside and are conditioned on.
+    design
+        How people came to be listed: ``"population"``, ``"sample"``, ``"index"`` or ``"affected"``.
+    design_basis
+        Whether that was ``"stated"`` or ``"assumed"``; ``"doubtful"`` if the data look like a household study.
     source
         How the data were read: the columns chosen, a dataset's credit.
     defaults
@@ -30,11 +38,14 @@ class Data(Described):
     """
 
     kind: ClassVar[str]
+    timed: ClassVar[bool] = False
     population: Population
     case: np.ndarray
     index_case: np.ndarray
+    design: str = ""
+    design_basis: Literal["stated", "assumed", "doubtful"] = "stated"
     source: Mapping[str, str] = field(default_factory=dict)
-    defaults: Mapping[str, Any] = field(default_factory=dict)
+    defaults: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -42,18 +53,50 @@ class Data(Described):
                 raise DataError(f"{name} has shape {value.shape}, but there are {len(self.population):,} people.")
         if self.case.dtype != bool or self.index_case.dtype != bool:
             raise DataError("case and index_case must be arrays of True and False.")
-        if problems := self._problems():
+        if not self.design:
+            # Final sizes of bare households, with no index case, need not be an outbreak of their own.
+            bare = self.population.has_households and not (self.population.group_types or self.index_case.any())
+            object.__setattr__(self, "design", "sample" if bare and not self.timed else "population")
+            if self.design_basis == "stated":
+                object.__setattr__(self, "design_basis", "assumed")
+        if problems := self._problems() or self.study_design.problems(self):
             raise DataError(*problems)
+
+    @property
+    def study_design(self) -> Design:
+        return design_named(self.design)
+
+    @cached_property
+    def conditioned_on(self) -> np.ndarray:
+        # The cases who infect others, but whose own infection the model does not explain.
+        return self.index_case
 
     def _problems(self) -> list[str]:
         return self._about(self.index_case & ~self.case, "is marked as an index case but is not a case. Correct one.")
 
     def _about(self, people: np.ndarray, complaint: str) -> list[str]:
-        return [f"Person {listed(self.population.ids[people])} {complaint}"] if people.any() else []
+        if not people.any():
+            return []
+        named = np.flatnonzero(people)
+        return [f"Person {listed([*map(self.name, named[:10]), *named[10:]])} {complaint}"]
+
+    def name(self, person: int, *facts: str) -> str:
+        # How messages name someone.
+        population = self.population
+        if not self.study_design.closed:
+            facts = (f"household {population.household_labels[population.household[person]]}", *facts)
+        return f"{population.ids[person]}" + (f" ({', '.join(facts)})" if facts else "")
 
     def final_size(self) -> FinalSizeData:
         """The same outbreak, keeping only who was a case."""
-        return FinalSizeData(population=self.population, case=self.case, index_case=self.index_case)
+        assumed = self.design_basis != "stated" and self.study_design.closed
+        return FinalSizeData(
+            population=self.population,
+            case=self.case,
+            index_case=self.index_case,
+            design="" if assumed else self.design,
+            design_basis=self.design_basis,
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The line list, with one row a person."""
@@ -61,21 +104,29 @@ class Data(Described):
 
     def describe(self) -> dict[str, str]:
         """What the data hold, as headings and short texts."""
-        index = self.population.ids[self.index_case]
-        return {
+        index, design = self.population.ids[self.index_case], self.study_design
+        facts = {
             "kind of data": self.kind.replace("_", " "),
+            "design": f"{design.name}: {design.meaning}" + " (assumed; see design=)" * (self.design_basis != "stated"),
             **self.population.describe(),
             "cases": f"{self.case.sum():,} ({self.case.mean():.1%})",
             "index cases": f"{len(index):,} (id {listed(index, 5)})" if len(index) else "none marked",
         }
+        if not design.closed:
+            facts.pop("without a group", None)
+            if self.population.group_types:
+                facts["groups"] = "not used, since the rest of their members were not observed"
+            if design.has_index_cases and not len(index):
+                facts["index cases"] = "one of the cases in each household"
+        return facts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FinalSizeData(Data):
     """Who had been infected by the end of an outbreak, without times.
 
-    It has a ``population`` and, for each person, ``case`` and ``index_case``.
-    If nobody is marked as an index case there was one, and it is unknown.
+    It has a ``population``, a ``design`` and, for each person, ``case`` and ``index_case``.
+    If nobody in an outbreak is marked as an index case there was one, and it is unknown.
     """
 
     kind = "final_size"
@@ -87,6 +138,22 @@ def require_data(data: object) -> None:
         raise TypeError(f"Expected data from em.read, em.simulate or em.datasets.load, not {given}.")
 
 
+def may_be_index(data: Data) -> np.ndarray:
+    """The cases of each cluster that must have had an index case, but has none marked."""
+    if data.timed or not data.study_design.has_index_cases:
+        return np.zeros(len(data.case), dtype=bool)
+    return data.case & ~any_by(data.study_design.clusters(data.population), data.index_case)
+
+
+def draw_index_cases(data: Data, rng: np.random.Generator) -> np.ndarray:
+    """Those conditioned on, and a case at random in each cluster whose index case is unknown."""
+    chosen, candidates = data.conditioned_on.copy(), np.flatnonzero(may_be_index(data))
+    if candidates.size:
+        candidates = rng.permutation(candidates)
+        chosen[candidates[distinct(data.study_design.clusters(data.population)[candidates])[0]]] = True
+    return chosen
+
+
 def household_cases(population: Population, case: np.ndarray) -> np.ndarray:
     return np.bincount(population.household[case], minlength=len(population.household_labels))
 
@@ -94,40 +161,3 @@ def household_cases(population: Population, case: np.ndarray) -> np.ndarray:
 def group_attack_rates(population: Population, case: np.ndarray) -> np.ndarray:
     groups = population.group[case]
     return np.bincount(groups[groups >= 0], minlength=len(population.group_labels)) / population.group_sizes
-
-
-def outside_pressure(data: Data) -> np.ndarray:
-    """For each person, the attack rate of their group (in its type's column) and of the community (the last)."""
-    population = data.population
-    own_group = np.append(group_attack_rates(population, data.case), 0)[population.group]
-    by_type = own_group[:, None] * (population.group_type[:, None] == np.arange(len(population.group_types)))
-    return np.column_stack([by_type, np.full(len(population), data.case.mean())])
-
-
-def cannot_estimate(data: Data) -> list[str]:
-    """What these data cannot tell, whatever the method. Data with no case are refused."""
-    population, notes = data.population, []
-    if not data.case.any():
-        raise DataError("There are no cases, so no rate can be estimated. Check which column marks the cases.")
-    if not (data.case & ~data.index_case).any():
-        notes.append("Only index cases were infected, so no rate can be estimated; the data give upper limits only.")
-    hit, seeded = (np.count_nonzero(household_cases(population, who)) for who in (data.case, data.index_case))
-    if seeded >= max(10, 0.8 * hit):
-        notes.append(
-            f"{seeded:,} of the {hit:,} households with a case have an index case. Here that means infected from "
-            "outside the whole population, so spread between households cannot be estimated, and R* will be too low. "
-            "If the column marks each household's first case, ignore it: columns={'index_case': None}."
-        )
-    if data.kind == "final_size" and data.case.all():
-        notes.append(
-            "Everyone is a case, so the rates cannot be estimated: any high enough explain that, and the result "
-            "reflects the priors. Add the non-cases, or times."
-        )
-    if population.household_sizes[population.household[data.case]].max() == 1:
-        notes.append("No case has a housemate, so lambda_H cannot be estimated.")
-    for i, name in enumerate(population.group_types):
-        if not data.case[population.group_type == i].any():
-            notes.append(f"No group of type {name!r} has a case, so lambda_G[{name}] cannot be estimated.")
-    if population.group_sizes.max(initial=0) == len(population):
-        notes.append("One group holds everyone, so lambda_G and lambda_C cannot be estimated apart, only their sum.")
-    return notes

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from epimix.clock import from_time, show_time
+from epimix.data.clock import from_time, show_time
 from epimix.data.final_size import Data, FinalSizeData
 from epimix.errors import DataError, listed, warn
+from epimix.utils.rows import any_by, least_by
 
 SOURCE_REMEDY = (
     "Check the times. If they are right, mark such a person as an index case (the index_case column, or index_ids=), "
@@ -27,21 +28,30 @@ class TimedData(Data):
     ----------
     onset, removal
         Times as recorded, NaN where there is none. Dates are held as days since `origin`.
+    until, since
+        One time for everyone, or one for each person.
+    infector, route
+        In simulated outbreaks, the infector's position in the population and the route's position in
+        ``population.routes``; -1 where there is none.
     """
 
     events: ClassVar[tuple[str, ...]]
+    timed = True
     onset: np.ndarray
     removal: np.ndarray
-    until: float | None = None
-    since: float | None = None
+    until: float | np.ndarray | None = None
+    since: float | np.ndarray | None = None
     resolution: float = 0.0
     infectious_before: float = 0.0
     infectious_after: float = 0.0
     fill_removal: bool = False
+    coprimary: float = 0.0
     origin: pd.Timestamp | None = None
+    infector: np.ndarray | None = None
+    route: np.ndarray | None = None
 
     @property
-    def end(self) -> float:
+    def end(self) -> float | np.ndarray:
         """The instant at which observation stopped. With rounded times, the day ``until`` was observed whole."""
         return np.inf if self.until is None else self.until + self.resolution
 
@@ -57,6 +67,19 @@ class TimedData(Data):
         # Two instants within one day are a third of a day apart on average.
         return np.where(stop == self.start, stop + self.resolution / 3, stop)
 
+    @cached_property
+    def entry(self) -> np.ndarray | None:
+        # For each person, the time up to which onsets are conditioned on; None if the design has no such time.
+        return self.study_design.entry(self)
+
+    @cached_property
+    def conditioned_on(self) -> np.ndarray:
+        return self.index_case if self.entry is None else self.index_case | (self.onset <= self.entry)
+
+    def each(self, time: float | np.ndarray) -> np.ndarray:
+        # ``until``, ``since`` or ``end``, for each person.
+        return np.broadcast_to(time, len(self.population))
+
     def durations(self, period: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those seen in the latent or infectious period, how long it was seen to last, and whether it ended."""
         if period == "infectious":
@@ -69,17 +92,24 @@ class TimedData(Data):
 
     def _problems(self) -> list[str]:
         problems = super()._problems()
-        for name in ("resolution", "infectious_before", "infectious_after"):
+        for name in ("resolution", "infectious_before", "infectious_after", "coprimary"):
             if not 0 <= getattr(self, name) < np.inf:
                 raise DataError(f"{name} must be a finite number of at least 0, not {getattr(self, name)}.")
-        if self.since is not None and not self.since < self.end < np.inf:
-            problems.append("A background hazard needs both since= and a later until=.")
+        if self.coprimary and self.entry is None:
+            problems.append(f"coprimary= is for design='index', and the design is {self.design!r}.")
         onset, removed = ~np.isnan(self.onset), ~np.isnan(self.removal)
         if self.infectious_after and self.fill_removal and not removed.any():
             problems.append("infectious_after= needs removal times. Without them, infectious= is the whole period.")
         problems += self._order("removal", self.removal, "onset", self.onset)
         problems += self._about(removed & ~onset, "has a removal time but no onset. Fill in the onset.")
-        if self.until is None and not self.fill_removal:
+        if not self.fill_removal and isinstance(self.until, np.ndarray):
+            last = -least_by(self.study_design.clusters(self.population), -self.each(self.end))
+            problems += self._about(
+                onset & ~removed & (self.end < last),
+                "has an onset but no removal, and others whom they could infect were followed for longer. Fill it in, "
+                "or give fill_removal=True to take it from the infectious period.",
+            )
+        elif not self.fill_removal and self.until is None:
             problems += self._about(
                 onset & ~removed,
                 "has an onset but no removal. Give until= if the outbreak was still running, or fill_removal=True "
@@ -89,62 +119,133 @@ class TimedData(Data):
             times = getattr(self, name)
             problems += self._about(np.isinf(times), f"has an infinite {name}. Leave it empty if it did not happen.")
             problems += self._about(~np.isnan(times) & ~self.case, f"has a time of {name} but is not a case.")
-            if self.until is not None:
-                problems += self._order("until", np.full(len(times), self.until), name, times)
+        return problems + self._follow_up_problems()
+
+    def _follow_up_problems(self) -> list[str]:
+        problems = []
+        for name in ("since", "until"):
+            if np.ndim(times := getattr(self, name)):
+                problems += self._about(~np.isfinite(times), f"has no {name}, though others do. Fill it in.")
+        backwards = "Follow-up cannot end before it starts: correct one."
+        if self.since is not None and self.until is not None and (np.ndim(self.since) or np.ndim(self.until)):
+            problems += self._order("until", self.each(self.until), "since", self.each(self.since), backwards)
+        elif self.since is not None and not np.all((self.since < self.end) & (self.end < np.inf)):
+            problems.append("A background hazard needs both since= and a later until=.")
+        if self.until is None:
+            return problems
+        until = self.each(self.until)
+        if self.entry is not None:
+            first = np.where(self.index_case, np.nan, self.entry - self.coprimary)
+            problems += self._order("until", until, "the index case's onset", first, backwards)
+        if self.study_design.closed and not np.ndim(self.until):
+            return [
+                *problems,
+                *(p for name in self.events for p in self._order("until", until, name, vars(self)[name])),
+            ]
+        remedy = (
+            "Correct the times, or lengthen follow-up (until=, follow_up=) for everyone alike. If the illness came "
+            "after follow-up had ended, the person is not a case in this study: clear their times."
+        )
+        for name in self.events[:-1]:  # a recovery may well be learnt of later
+            problems += self._order("until", until, name, vars(self)[name], remedy)
         return problems
 
-    def _order(self, late_name: str, late: np.ndarray, early_name: str, early: np.ndarray) -> list[str]:
+    def _order(
+        self, late_name: str, late: np.ndarray, early_name: str, early: np.ndarray, remedy: str = "Correct the times."
+    ) -> list[str]:
         wrong = np.flatnonzero(late < early)
         if not wrong.size:
             return []
-        shown = [
-            f"{self.population.ids[i]} ({early_name} {show_time(early[i], self.origin)}, "
-            f"{late_name} {show_time(late[i], self.origin)})"
-            for i in wrong[:10]
-        ]
-        return [f"Person {listed([*shown, *wrong[10:]])} has {late_name} before {early_name}. Correct the times."]
+        both = ((early_name, early), (late_name, late))
+        shown = [self.name(i, *(f"{name} {show_time(t[i], self.origin)}" for name, t in both)) for i in wrong[:10]]
+        return [f"Person {listed([*shown, *wrong[10:]])} has {late_name} before {early_name}. {remedy}"]
 
     def final_size(self) -> FinalSizeData:
         """The same outbreak, keeping only who was a case. It must be over."""
-        if self.until is not None and not self.fill_removal and (self.case & np.isnan(self.removal)).any():
+        running = self.until is not None and not self.fill_removal and (self.case & np.isnan(self.removal))
+        if np.any(running) and self.study_design.closed:
             raise DataError(
                 "The outbreak was still running at until=, so its final size is not known. Fit the timed data."
             )
-        if self.since is not None:
+        if np.any(running):
+            warn(
+                f"{len(np.unique(self.population.household[running])):,} households still had an infectious case when "
+                "follow-up ended. Their final sizes may be too small, and so may lambda_H."
+            )
+        if self.since is not None and self.study_design.closed:
             warn("Final-size models have no background hazard, so they credit its infections to the community.")
         return super().final_size()
 
+    def onsets(self, resolution: float | None = None) -> OnsetData:
+        """The same outbreak without its infection times.
+
+        Parameters
+        ----------
+        resolution
+            Round times down to this, as dates do. A day that was observed only in part is left out.
+        """
+        kept = {f.name: getattr(self, f.name) for f in fields(TimedData)}
+        kept.update(infector=None, route=None)
+        if resolution:
+            last = np.inf if self.until is None else (np.floor(self.end / resolution) - 1) * resolution
+            for name in ("onset", "removal"):
+                rounded = np.floor(kept[name] / resolution) * resolution
+                kept[name] = np.where(rounded <= last, rounded, np.nan)
+            kept |= {"resolution": resolution, "until": None if self.until is None else last}
+        case = ~np.isnan(kept["onset"])
+        kept |= {"case": case, "index_case": self.index_case & case}
+        if self.study_design.needs_a_case and not (seen := any_by(self.population.household, case)).all():
+            kept = {name: value[seen] if isinstance(value, np.ndarray) else value for name, value in kept.items()}
+            kept["population"] = self.population.of_households(seen)
+        return OnsetData(**kept)
+
     def to_frame(self) -> pd.DataFrame:
-        """The line list, with one row a person. Times are dates if they were read as dates."""
-        times = {name: from_time(getattr(self, name), self.origin) for name in self.events}
+        """The line list, with one row a person. Times are dates if they were read as dates.
+
+        A simulated outbreak has each case's ``infector`` and ``route``.
+        """
+        names = [*self.events, *(name for name in ("since", "until") if np.ndim(getattr(self, name)))]
         if self.fill_removal and np.isnan(self.removal).all():
-            del times["removal"]
-        return super().to_frame().assign(**times)
+            names.remove("removal")
+        frame = super().to_frame().assign(**{name: from_time(getattr(self, name), self.origin) for name in names})
+        if self.infector is not None and self.route is not None:
+            frame["infector"] = np.append(self.population.ids.astype(object), np.array([None]))[self.infector]
+            routes = np.array([*self.population.routes, None], dtype=object)[self.route]
+            frame["route"] = np.where(self.index_case, "index", routes)
+        return frame
 
     def describe(self) -> dict[str, str]:
         """What the data hold, as headings and short texts."""
-        facts, onsets = super().describe(), self.onset[~np.isnan(self.onset)]
-        if onsets.size:
-            facts["onsets"] = f"{show_time(onsets.min(), self.origin)} to {show_time(onsets.max(), self.origin)}"
+        facts = super().describe()
+        if self.entry is not None:
+            when = f"{self.coprimary:g} after" if self.coprimary else "the onset of"
+            early = (self.conditioned_on & ~self.index_case).sum()
+            facts["early contacts"] = f"{early:,} fell ill by {when} their index case; they count only as sources"
+        if not np.isnan(self.onset).all():
+            facts["onsets"] = self._span(self.onset)
         facts["times"] = f"rounded down to {self.resolution:g}" if self.resolution else "exact"
         if self.origin is not None:
             facts["times"] += " (in days)"
         for name, label in (("since", "background since"), ("until", "observed until")):
-            if getattr(self, name) is not None:
-                facts[label] = show_time(getattr(self, name), self.origin)
-        facts.setdefault("observed until", "the outbreak's end; if it was still running, give until=")
+            if (time := getattr(self, name)) is not None:
+                facts[label] = f"{self._span(time)}, by person" if np.ndim(time) else show_time(time, self.origin)
+        remedy = "if it was still running, give until=" if self.entry is None else "otherwise give follow_up= or until="
+        facts.setdefault("observed until", f"the outbreak's end; {remedy}")
         if self.infectious_before or self.infectious_after:
             facts["infectious"] = (
                 f"from {self.infectious_before:g} before onset to {self.infectious_after:g} after removal"
             )
         return facts
 
+    def _span(self, times: np.ndarray) -> str:
+        return f"{show_time(np.nanmin(times), self.origin)} to {show_time(np.nanmax(times), self.origin)}"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OnsetData(TimedData):
     """When each case fell ill, and perhaps when they recovered, but not when they were infected.
 
-    It has a ``population`` and, for each person, ``case``, ``index_case``, ``onset`` and ``removal``.
+    It has a ``population``, a ``design`` and, for each person, ``case``, ``index_case``, ``onset`` and ``removal``.
     """
 
     kind = "onsets"
@@ -174,13 +275,11 @@ class CompleteData(TimedData):
     kind = "complete"
     events = ("infection", "onset", "removal")
     infection: np.ndarray
-    infector: np.ndarray | None = None
-    route: np.ndarray | None = None
 
     def _problems(self) -> list[str]:
         problems = super()._problems() + self._order("onset", self.start, "infection", self.infection)
         problems += self._about(
-            self.case & np.isnan(self.infection) & ~(self.index_case & ~np.isnan(self.onset)),
+            self.case & np.isnan(self.infection) & ~(self.conditioned_on & ~np.isnan(self.onset)),
             "is a case with no infection time. Fill it in, or do without that column: kind='onsets'.",
         )
         if self.until is None or self.infectious_before:
@@ -189,7 +288,10 @@ class CompleteData(TimedData):
                 "was infected but has no onset, so nobody knows when they were infectious. Fill it in, "
                 "give until= (without infectious_before=) if it had not come yet, or use kind='final_size'.",
             )
-        if not (problems or self.route is not None or self.resolution or self.fill_removal):
+        if (
+            not (problems or self.route is not None or self.resolution or self.fill_removal)
+            and self.study_design.closed
+        ):
             problems += self._about(self._sourceless(), f"was infected when nobody was infectious. {SOURCE_REMEDY}")
         return problems
 
@@ -198,30 +300,3 @@ class CompleteData(TimedData):
         infectious = np.searchsorted(began, self.infection) - np.searchsorted(stopped, self.infection)
         background = self.infection >= (np.inf if self.since is None else self.since)
         return self.case & ~self.index_case & (infectious == 0) & ~background
-
-    def onsets(self, resolution: float | None = None) -> OnsetData:
-        """The same outbreak without its infection times.
-
-        Parameters
-        ----------
-        resolution
-            Round times down to this, as dates do. A day that was observed only in part is left out.
-        """
-        kept: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(TimedData)}
-        if resolution:
-            last = np.inf if self.until is None else (np.floor(self.end / resolution) - 1) * resolution
-            for name in ("onset", "removal"):
-                rounded = np.floor(kept[name] / resolution) * resolution
-                kept[name] = np.where(rounded <= last, rounded, np.nan)
-            kept |= {"resolution": resolution, "until": None if self.until is None else last}
-        case = ~np.isnan(kept["onset"])
-        return OnsetData(**kept | {"case": case, "index_case": self.index_case & case})
-
-    def to_frame(self) -> pd.DataFrame:
-        """The line list, with each case's ``infector`` and ``route`` if the outbreak was simulated."""
-        frame = super().to_frame()
-        if self.infector is not None and self.route is not None:
-            frame["infector"] = np.where(self.infector >= 0, self.population.ids.astype(object)[self.infector], None)  # type: ignore[call-overload]
-            routes = np.array([*self.population.routes, None], dtype=object)[self.route]
-            frame["route"] = np.where(self.index_case, "index", routes)
-        return frame

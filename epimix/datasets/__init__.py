@@ -5,9 +5,9 @@ from importlib.resources import as_file, files
 
 import pandas as pd
 
+from epimix.analysis.periods import Gamma
 from epimix.data import Data
 from epimix.errors import expecting, unknown
-from epimix.periods import Gamma
 from epimix.reading.line_list import read
 
 __all__ = ["load", "names"]
@@ -16,11 +16,16 @@ _PAPER = "Simulated final sizes from Britton, Kypraios and O'Neill, arXiv:0908.2
 _TECUMSEH = "Influenza A(H3N2) in a sample of households in Tecumseh, Michigan; Addy, Longini and Haber (1991)"
 _CATALOGUE = {
     "hagelloch": ("hagelloch_1861", "Measles in Hagelloch, 1861; Pfeilsticker (1863) and Oesterle (1992)"),
+    "common-cold": (
+        "common_cold",
+        "Common colds in London families of five; Brimblecombe et al. (1958), Heasman and Reid (1961)",
+    ),
     "paper-1.1": ("paper_1_1", _PAPER),
     "paper-1.2": ("paper_1_2", _PAPER),
     "tecumseh-1977": ("tecumseh_1977_78", _TECUMSEH),
     "tecumseh-1980": ("tecumseh_1980_81", _TECUMSEH),
 }
+_DESIGNS = {"common-cold": "index"}
 
 
 def names() -> list[str]:
@@ -34,7 +39,11 @@ def load(name: str) -> Data:
         raise unknown("dataset", name, names())
     stem, credit = _CATALOGUE[name]
     with as_file(files(__name__) / f"{stem}.csv") as path:
-        data = _hagelloch(pd.read_csv(path)) if name == "hagelloch" else replace(read(path), source={})
+        data = (
+            _hagelloch(pd.read_csv(path))
+            if name == "hagelloch"
+            else replace(read(path, design=_DESIGNS.get(name)), source={})
+        )
     return replace(data, source={"credit": credit, **data.source})
 
 

@@ -4,27 +4,26 @@
 builds the PyTensor graph from the same formulas.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from epimix.theory.household import logsumexp
 from epimix.theory.paths import path_sum
+from epimix.utils.types import Array, Namespace, Scalar
 
 
 class Backend:
-    xp: Any = np
+    xp: Namespace = np
     gammaln = staticmethod(special.gammaln)
     logsumexp = staticmethod(logsumexp)
     path_sum = staticmethod(path_sum)
 
-    def data(self, name: str, value: Any) -> Any:
+    def data(self, name: str, value: Scalar) -> Array:
         """A statistic of the data, which a compiled graph can swap for another outbreak's."""
-        return value
+        return value  # type: ignore[return-value]
 
-    def add_up(self, values: Any, index: Any, size: int) -> Any:
-        return np.bincount(index, values, size)
+    def add_up(self, values: Array, index: Array, size: Scalar) -> Array:
+        return np.bincount(index, values, int(size))
 
 
 NUMPY = Backend()

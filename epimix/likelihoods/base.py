@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from epimix.data.final_size import household_cases, outside_pressure
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.free import FreeParameters
+from epimix.data.population import Population
 from epimix.likelihoods.backend import NUMPY, Backend
-from epimix.likelihoods.setting import Setting
+from epimix.theory.transmission import household_patterns
+from epimix.utils.types import Array
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Rows:
         assert self.row is not None
         return np.bincount(self.row, minlength=self.rows).astype(float)
 
-    def add(self, values: Any, b: Backend, households: int | None) -> Any:
+    def add(self, values: Array, b: Backend, households: int | None) -> Array:
         """The sum of the terms: in all, or within each of ``households`` households."""
         if households is None:
             return (values if self.row is None else values * b.data(f"{self.name}.count", self.count)).sum()
@@ -36,9 +38,35 @@ class Rows:
         return b.add_up(values, b.data(f"{self.name}.household", self.household), households)
 
 
+class Ascertainment:
+    """The chance that each household has a case, by which a design that lists only those divides."""
+
+    def __init__(self, population: Population, row: np.ndarray) -> None:
+        patterns, which = household_patterns(population, row)
+        self.member, self.patterns = np.concatenate(patterns), len(patterns)
+        self.pattern = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+        self.rows = Rows("ascertained", np.arange(len(which)), which)
+
+    def logp(self, log_escape: Array, b: Backend, households: int | None) -> Array:
+        """``log_escape`` is, for each row of people, the log of the chance of no case from outside."""
+        members, pattern = log_escape[b.data("ascertained.member", self.member)], b.data("ascertained.of", self.pattern)
+        none = b.add_up(members, pattern, b.data("ascertained.patterns", self.patterns))
+        return self.rows.add(b.xp.log(-b.xp.expm1(none)), b, households)
+
+
+def attack_rates(analysis: Analysis) -> np.ndarray:
+    """For each person and route, the attack rate of their unit times the mean infectious period; 1 for the background.
+
+    It is 0 at home, where chains of infection are summed and not averaged.
+    """
+    case, mean = analysis.data.case, analysis.period("infectious").mean
+    columns = [level.count(case) * level.weight * mean * (level.rate != "lambda_H") for level in analysis.levels]
+    return np.column_stack([*columns, *[np.ones(len(case))] * analysis.has_background])
+
+
 @dataclass(frozen=True)
-class Sketch:
-    """A rough Poisson model of the data, good enough for starting values and for laying out coordinates.
+class PoissonApproximation:
+    """A rough model of the data, good enough for starting values and for laying out coordinates.
 
     ``pressure`` has one row a case and one column a route; ``exposure`` is the whole population's, by route.
     """
@@ -47,41 +75,68 @@ class Sketch:
     exposure: np.ndarray
 
     @classmethod
-    def from_final_size(cls, setting: Setting) -> Sketch:
-        data, population = setting.data, setting.data.population
-        housemates = household_cases(population, data.case)[population.household] - data.case
-        pressure = np.column_stack([housemates / 2, outside_pressure(data)]) * setting.period("infectious").mean
-        pressure = np.pad(pressure, ((0, 0), (0, len(setting.routes) - pressure.shape[1])))
-        return cls(pressure[data.case], (1 - data.case / 2) @ pressure)
+    def from_final_size(cls, analysis: Analysis) -> PoissonApproximation:
+        data, pressure = analysis.data, attack_rates(analysis)
+        if analysis.population.has_households:
+            pressure[:, 0] = (analysis.levels[0].count(data.case) - data.case) / 2 * analysis.period("infectious").mean
+        at_risk = ~data.conditioned_on | analysis.design.closed
+        return cls(pressure[data.case & at_risk], (at_risk * (1 - data.case / 2)) @ pressure)
 
-    def fit(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rates by EM and their information matrix, under exponential priors of mean ``unit``."""
+    def guess(self, free: FreeParameters) -> tuple[np.ndarray, np.ndarray]:
+        """Rough values of the free parameters, and their information matrix."""
+        values, information = free.typical.copy(), np.diag(free.typical**-2.0)
+        live = np.flatnonzero(((free.index >= 0) | (free.fixed > 0))[: len(self.exposure)])
+        values[live], information[np.ix_(live, live)] = self._fit(live, free.typical[live])
+        spread = 1.0 * (free.index[:, None] == np.arange(len(free.names)))
+        return values @ spread / spread.sum(0), spread.T @ information @ spread
+
+    def _fit(self, routes: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rates by EM and their information matrix, under exponential priors of mean ``typical``."""
         step = len(self.pressure) // 20_000 + 1
-        pressure = self.pressure[::step][self.pressure[::step].sum(1) > 0]
-        rates = unit
+        pressure = self.pressure[::step, routes]
+        pressure, rates = pressure[pressure.sum(1) > 0], typical
         for _ in range(50):
-            rates = (1 + step * rates * (pressure.T @ (1 / (pressure @ rates)))) / (self.exposure + 1 / unit)
+            rates = (1 + step * rates * (pressure.T @ (1 / (pressure @ rates)))) / (self.exposure[routes] + 1 / typical)
         score = pressure / (pressure @ rates)[:, None]
         return rates, step * score.T @ score + np.diag(rates**-2.0)
 
 
 class Likelihood:
-    """A log-density over the slots of a setting."""
+    """A log-density over the parameters ``x`` of an analysis."""
 
-    def __init__(self, setting: Setting) -> None:
-        self.setting, self.population = setting, setting.data.population
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.population, self.strata = analysis, analysis.population, analysis.assumptions.strata
 
-    def logp(self, x: Any, b: Backend = NUMPY, households: int | None = None) -> Any:
-        """The log-likelihood at slots ``x``; given the number of ``households``, one term for each."""
+    def logp(self, x: Array, b: Backend = NUMPY, households: int | None = None) -> Array:
+        """The log-likelihood; given the number of ``households``, one term for each."""
         raise NotImplementedError
 
-    def sketch(self) -> Sketch:
-        return Sketch.from_final_size(self.setting)
+    def approximation(self) -> PoissonApproximation:
+        return PoissonApproximation.from_final_size(self.analysis)
 
     def require_sources(self, x: np.ndarray) -> None:
-        """Name the cases that nobody could have infected, when the slots that are 0 in ``x`` stay so."""
+        """Name the cases that nobody could have infected, when the entries that are 0 in ``x`` stay so."""
         raise NotImplementedError
 
-    def susceptibility(self, x: Any, b: Backend) -> Any:
-        """Each susceptibility profile's multiplier."""
-        return self.setting.susceptibility.by_profile(x[self.setting.where["susceptibility_ratio"]], b.xp)
+    def route_rates(self, x: Array, b: Backend) -> Array:
+        rates = x[: len(self.analysis.routes)]
+        if not self.analysis.design.needs_a_case:
+            return rates
+        # Given a case in each household, the likelihood has a limit at a background of 0, but no value there.
+        floor = np.append(np.zeros(len(self.analysis.levels)), 1e-9 / self.analysis.time_at_risk)
+        return b.xp.maximum(rates, b.data("floor", floor))
+
+    def multipliers(self, x: Array, b: Backend, route: int | None = None) -> Array:
+        """What multiplies the rates: by stratum and route, or by stratum for one route."""
+        terms = self.strata.terms[:, self.analysis.routes if route is None else self.analysis.routes[route]]
+        log_ratios = self.strata.log_ratios(self.analysis.values(x), b.xp)
+        flat = b.xp.exp(b.data(f"terms.{route}", terms.reshape(-1, terms.shape[-1])) @ log_ratios)
+        return flat.reshape((-1, terms.shape[1])) if route is None else flat
+
+    def infectivity(self, x: Array, b: Backend = NUMPY) -> Array:
+        """The multiplier for each row of the infectivity covariates."""
+        if not (covariates := self.analysis.assumptions.infectivity):
+            return np.ones(1)
+        return b.xp.exp(
+            b.data("infectivity", covariates.matrix) @ b.xp.log(x[self.analysis.where["infectivity_ratio"]])
+        )

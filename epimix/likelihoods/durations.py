@@ -1,18 +1,32 @@
-"""The factors χ of equation 1: what observed and censored durations say about a gamma period."""
-
-from typing import Any
+"""Gamma periods that are estimated, and the factors χ of equation 1: what observed and censored durations say."""
 
 import numpy as np
 
+from epimix.analysis.periods import Gamma, Period, Shortened
 from epimix.data import TimedData
 from epimix.errors import DataError, listed
 from epimix.likelihoods.backend import Backend
 from epimix.likelihoods.base import Rows
+from epimix.utils.types import Array
+
+_LEGENDRE = np.polynomial.legendre.leggauss(96)
 
 
-def log_density(gamma: Any, duration: Any, b: Backend) -> Any:
-    shape, scaled = gamma.shape, duration / gamma.scale
+def log_density(period: Period, duration: Array, b: Backend) -> Array:
+    if isinstance(period, Shortened):
+        return (
+            log_density(period.whole, duration + period.by, b)
+            - _log_survival(period.whole, np.full(1, period.by), b)[0]
+        )
+    assert isinstance(period, Gamma)
+    shape, scaled = period.shape, duration / period.scale
     return shape * b.xp.log(scaled) - scaled - b.xp.log(duration) - b.gammaln(shape)
+
+
+def day_weights(interval: Period, days: int, b: Backend) -> Array:
+    """`in_whole_days` for a gamma interval whose parameters may be tensors, with gaps up to ``days``."""
+    longer = b.xp.exp(_log_survival(interval, b.data("half_days", np.arange(1, days + 1) + 0.5), b))[:-1]
+    return b.xp.concatenate([np.ones(1), longer]) - b.xp.concatenate([longer, np.zeros(1)])
 
 
 class Durations:
@@ -30,7 +44,7 @@ class Durations:
         self.so_far, row = np.unique(length[running], return_inverse=True)
         self.running = Rows(f"{name}.running", home[running], row)
 
-    def logp(self, gamma: Any, b: Backend, households: int | None) -> Any:
+    def logp(self, gamma: Period, b: Backend, households: int | None) -> Array:
         density = log_density(gamma, b.data(f"{self.name}.nodes", self.nodes), b)
         if self.nodes.ndim == 2:
             density = b.logsumexp(density + b.data(f"{self.name}.log_weights", self.log_weights), axis=1)
@@ -41,11 +55,14 @@ class Durations:
         return total
 
 
-def _log_survival(gamma: Any, so_far: Any, b: Backend) -> Any:
+def _log_survival(gamma: Period, so_far: Array, b: Backend) -> Array:
     """By quadrature in log time. PyTensor's incomplete gamma has a rough gradient, and takes minutes to compile."""
-    points, weights = np.polynomial.legendre.leggauss(96)
-    low = b.xp.log(b.xp.maximum(so_far, gamma.mean - 10 * gamma.sd))
-    half = (b.xp.log(b.xp.maximum(so_far, gamma.mean) + 10 * gamma.sd + 40 * gamma.scale) - low) / 2
+    if isinstance(gamma, Shortened):
+        return _log_survival(gamma.whole, so_far + gamma.by, b) - _log_survival(gamma.whole, np.full(1, gamma.by), b)[0]
+    assert isinstance(gamma, Gamma)
+    (points, weights), (mean, sd) = _LEGENDRE, gamma._moments
+    low = b.xp.log(b.xp.maximum(so_far, mean - 10 * sd))
+    half = (b.xp.log(b.xp.maximum(so_far, mean) + 10 * sd + 40 * gamma.scale) - low) / 2
     nodes = low[:, None] + half[:, None] * (points + 1)
     return b.logsumexp(log_density(gamma, b.xp.exp(nodes), b) + nodes + np.log(weights), axis=1) + b.xp.log(half)
 

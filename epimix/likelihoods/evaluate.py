@@ -1,33 +1,28 @@
-"""Choosing a setting's likelihood, and evaluating it."""
+"""Choosing an analysis's likelihood, and evaluating it."""
 
 from typing import Unpack
 
 import numpy as np
 
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.assumptions import AssumptionKeywords, of_rates
+from epimix.analysis.cautions import biases
+from epimix.analysis.rates import Rates
 from epimix.data import Data
 from epimix.errors import warn
 from epimix.likelihoods.base import Likelihood
 from epimix.likelihoods.exact import MAX_CASES, ExactLikelihood
-from epimix.likelihoods.pseudo import PseudoLikelihood
-from epimix.likelihoods.setting import Assumptions, Setting
+from epimix.likelihoods.households import HouseholdLikelihood
 from epimix.likelihoods.timed import TimedLikelihood
-from epimix.rates import Rates
-
-PSEUDO_BIAS = (
-    "The pseudolikelihood credits community spread to groups, so lambda_G is too high and lambda_C too low. "
-    "To split them, fit with likelihood='exact'."
-)
 
 
-def likelihood_of(setting: Setting) -> Likelihood:
-    return {"exact": ExactLikelihood, "pseudo": PseudoLikelihood}.get(setting.likelihood, TimedLikelihood)(setting)
+def likelihood_of(analysis: Analysis) -> Likelihood:
+    if analysis.data.timed:
+        return TimedLikelihood(analysis)
+    return HouseholdLikelihood(analysis) if analysis.has_density else ExactLikelihood(analysis)
 
 
-def biases(setting: Setting) -> list[str]:
-    return [PSEUDO_BIAS] if setting.likelihood == "pseudo" and setting.data.population.group_types else []
-
-
-def loglik(data: Data, rates: Rates, **assumptions: Unpack[Assumptions]) -> float:
+def loglik(data: Data, rates: Rates, **assumptions: Unpack[AssumptionKeywords]) -> float:
     """The log-likelihood of the rates, for labelled people and for transmission only.
 
     It leaves out combinatorial constants and the densities of observed periods.
@@ -40,11 +35,13 @@ def loglik(data: Data, rates: Rates, **assumptions: Unpack[Assumptions]) -> floa
         As for `build_model`. For final sizes with groups, ``likelihood`` must be named;
         ``"exact"`` is summed for up to 12 cases.
     """
-    setting = Setting.of(data, assumptions, f"Give likelihood='pseudo', or 'exact' for up to {MAX_CASES} cases.")
-    x, likelihood = setting.vector(rates), likelihood_of(setting)
+    analysis = Analysis.of(
+        data, assumptions, f"Give likelihood='pseudo', or 'exact' for up to {MAX_CASES} cases.", of_rates(rates)
+    )
+    x, likelihood = analysis.vector(rates), likelihood_of(analysis)
     if isinstance(likelihood, TimedLikelihood):
         likelihood.require_sources(np.ones(len(x)))
-    for note in biases(setting):
+    for note in biases(analysis):
         warn(note)
     with np.errstate(divide="ignore", invalid="ignore"):
         value = float(likelihood.logp(x))

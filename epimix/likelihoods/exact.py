@@ -1,18 +1,18 @@
 """The exact final-size likelihood: the probability that contacts among the cases reach them all, and nobody else.
 
-It can be summed only for a few cases. For more, `epimix.inference.contacts` samples the contacts instead.
+It can be summed only for a few cases. For more, `epimix.sampling.contacts` samples the contacts instead.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from epimix.errors import DataError, listed
-from epimix.jit import jit
 from epimix.likelihoods.backend import NUMPY, Backend
 from epimix.likelihoods.base import Likelihood
+from epimix.utils.jit import jit
+from epimix.utils.rows import any_by, least_by
+from epimix.utils.types import Array
 
 MAX_CASES = 12
 NO_DENSITY = (
@@ -22,42 +22,46 @@ NO_DENSITY = (
 
 
 class ExactLikelihood(Likelihood):
-    def logp(self, x: Any, b: Backend = NUMPY, households: int | None = None) -> Any:
+    def logp(self, x: Array, b: Backend = NUMPY, households: int | None = None) -> Array:
         if b is not NUMPY or households is not None:
             raise ValueError(NO_DENSITY)
-        data, population = self.setting.data, self.population
-        cases = np.flatnonzero(data.case)
-        if not 0 < len(cases) <= MAX_CASES:
+        case, outbreak = self.analysis.data.case, self.population.community
+        if not 0 < (most := np.bincount(outbreak, case).max()) <= MAX_CASES:
             raise ValueError(
-                f"The exact likelihood can be summed for 1 to {MAX_CASES} cases, and there are {len(cases):,}. "
+                f"The exact likelihood can be summed for 1 to {MAX_CASES} cases, and there are {most:,.0f}. "
                 "em.fit samples its posterior at any size."
             )
-        per_member = np.append(x[1 + population.type_of_group] / population.group_sizes, 0)[population.group]
-        rates = (
-            x[0] * (population.household[cases, None] == population.household)
-            + per_member * (population.group[cases, None] == population.group)
-            + x[self.setting.where["lambda_C"]] / len(population)
-        ) * self.setting.susceptibility.by_person(x[self.setting.where["susceptibility_ratio"]])
-        durations, weights = self.setting.period("infectious").nodes(step=1 / 16, reach=4.5)
+        return np.sum([self._outbreak(x, np.flatnonzero(case & (outbreak == k))) for k in np.unique(outbreak[case])])
+
+    def _outbreak(self, x: np.ndarray, cases: np.ndarray) -> float:
+        data, levels = self.analysis.data, self.analysis.levels
+        risk = self.multipliers(x, NUMPY)[self.strata.of_person] if self.strata else np.ones((1, len(levels)))
+        rates = np.sum(
+            [
+                x[k] * risk[:, k] * level.weight * (level.unit[cases, None] == level.unit)
+                for k, level in enumerate(levels)
+            ],
+            0,
+        )
+        durations, weights = self.analysis.period("infectious").nodes(step=1 / 16, reach=4.5)
         log_weights = np.log(weights) - rates[:, ~data.case].sum(1)[:, None] * durations  # and every non-case escapes
         shift = log_weights.max(1, keepdims=True)
         bits = 1 << np.arange(len(cases))
-        starts = np.array([bits @ data.index_case[cases]]) if data.index_case.any() else bits
+        starts = np.array([bits @ data.index_case[cases]]) if data.index_case[cases].any() else bits
         chance = _reach_all(np.ascontiguousarray(rates[:, cases]), durations, np.exp(log_weights - shift), starts)
         return np.log(chance) + shift.sum()
 
     def require_sources(self, x: np.ndarray) -> None:
-        if x[self.setting.where["lambda_C"]] > 0:
+        if x[self.analysis.where["lambda_C"]] > 0:
             return
-        data, population = self.setting.data, self.population
-        n, homes = len(population), len(population.household_labels)
-        at_home = np.flatnonzero(data.case & (x[0] > 0))
-        in_group = np.flatnonzero(data.case & (population.group >= 0) & (x[1 + population.group_type] > 0))
-        units = np.append(n + population.household[at_home], n + homes + population.group[in_group])
-        size = n + homes + len(population.group_labels)
-        links = coo_array((np.ones(len(units)), (np.append(at_home, in_group), units)), shape=(size, size))
+        data, population = self.analysis.data, self.population
+        n, table = len(population), population.units
+        person, column = np.nonzero(data.case[:, None] & np.append(x[table.level] > 0, False)[table.of_person])
+        units, size = n + table.of_person[person, column], n + len(table.size)
+        links = coo_array((np.ones(len(units)), (person, units)), shape=(size, size))
         part = connected_components(links, directed=False)[1][:n]
-        seeded = part[data.index_case] if data.index_case.any() else part[data.case][:1]
+        is_first = least_by(population.community, np.where(data.case, np.arange(n), np.nan)) == np.arange(n)
+        seeded = part[data.index_case | (is_first & ~any_by(population.community, data.index_case))]
         if (cut_off := data.case & ~np.isin(part, seeded)).any():
             raise DataError(
                 f"With lambda_C fixed at 0, no chain of cases leads to person {listed(population.ids[cut_off])}. "

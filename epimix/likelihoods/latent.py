@@ -6,14 +6,14 @@ it. Only the latent density is averaged over the cell.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
+from epimix.analysis.infectiousness import normal_scores
+from epimix.analysis.periods import Discrete, Period
 from epimix.likelihoods.backend import Backend
 from epimix.likelihoods.durations import log_density
-from epimix.periods import Discrete, Period
+from epimix.utils.types import Array
 
 EXACT_CELLS, ROUNDED_CELLS = 160, 24
 GROWTH = 0.06  # with estimated parameters, each cell is this much wider than the last
@@ -28,12 +28,16 @@ class LatentCells:
         The share of latent periods in each cell; a rough guess if the period is estimated.
     """
 
-    def __init__(self, latent: Period, resolution: float, span: float) -> None:
-        self.estimated = latent.estimated
+    def __init__(self, latent: Period, resolution: float, span: float, name: str = "latent", parts: int = 4) -> None:
+        self.estimated, self.name = latent.estimated, name
         if isinstance(latent, Discrete):
             self.lags, self.masses = latent.nodes()
             # An exact time needs the hazard at one instant, which a very thin cell gives.
-            reach = resolution * np.arange(5) / 4 if resolution else np.array([0, 1e-7 * max(latent.mean, 1e-9)])
+            reach = (
+                resolution * np.arange(parts + 1) / parts
+                if resolution
+                else np.array([0, 1e-7 * max(latent.mean, 1e-9)])
+            )
             edges = np.unique(np.append(0, self.lags[:, None] + reach) if len(self.lags) > 1 else self.lags + reach)
         elif latent.estimated:
             span = max(span, 4 * resolution, 1e-9)
@@ -41,8 +45,8 @@ class LatentCells:
             self.lags = span * np.exp(GROWTH * (np.arange(-1200, 400) + 0.5) / 4)
             self.masses = self.lags * np.exp(-self.lags / (span / 5))
         else:
-            scores = _scores(ROUNDED_CELLS if resolution else EXACT_CELLS)
-            fine = _scores(8 * EXACT_CELLS)
+            scores = normal_scores(ROUNDED_CELLS if resolution else EXACT_CELLS)
+            fine = normal_scores(8 * EXACT_CELLS)
             edges = np.append(0, latent.quantile(ndtr(scores), ndtr(-scores)))
             edges = _snap(np.append(edges, edges[[1, len(edges) // 2, -1]] + resolution), resolution, parts=4)
             bounds = np.union1d(edges, latent.quantile(ndtr(fine), ndtr(-fine)))
@@ -65,20 +69,17 @@ class LatentCells:
     def _kernel(self, waiting: bool) -> np.ndarray:
         return self._waiting if waiting else self._onset
 
-    def weights(self, latent: Period, waiting: bool, b: Backend) -> Any:
-        """Given infection in each cell, the likelihood of the onset or, if ``waiting``, of none yet."""
-        name = "waiting" if waiting else "onset"
-        if not self.estimated:
+    def weights(self, latent: Period | None, waiting: bool, b: Backend) -> Array:
+        """Given infection in each cell, the likelihood of the onset or, if ``waiting``, of none yet.
+
+        ``latent`` is needed only if it is estimated.
+        """
+        name = f"{self.name}.{'waiting' if waiting else 'onset'}"
+        if latent is None:
             return b.data(f"{name}_weights", self._known[waiting])
-        lags = b.data("lags", self.lags)
+        lags = b.data(f"{self.name}.lags", self.lags)
         log_masses = log_density(latent, lags, b) + b.xp.log(lags)
         return b.data(f"{name}_kernel", self._kernel(waiting)) @ b.xp.exp(log_masses - b.logsumexp(log_masses))
-
-
-def _scores(cells: int) -> np.ndarray:
-    """Normal scores of cell edges, out to one chance in 10⁹. Cells widen in the tails, where little depends on them."""
-    limit = ndtr(6 / 2.5)
-    return 2.5 * ndtri(np.linspace(1 - limit, limit, cells + 1))
 
 
 def _snap(edges: np.ndarray, resolution: float, parts: int) -> np.ndarray:

@@ -1,205 +1,185 @@
 """The likelihood of timed data, as a sum of terms that each person contributes.
 
-Everyone but the index cases escapes infection up to some time, and contributes -H(t). A case whose infection time
-is known adds log h(t): that is equation 1 of the paper. Anyone else who is or may be infected adds a `Window`.
+Everyone who is not conditioned on escapes infection up to some time, and contributes -H(t). A case whose infection
+time is known adds log h(t): that is equation 1 of the paper. Anyone else who is or may be infected adds a `Window`.
+The study design may then divide by the chance of no onset by entry, or of a case in the household.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from epimix.clock import show_time
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.periods import fixed, is_fixed
 from epimix.data import CompleteData, TimedData
-from epimix.data.final_size import household_cases
-from epimix.data.pressure import Pressure
+from epimix.data.clock import show_time
 from epimix.data.timed import SOURCE_REMEDY
 from epimix.errors import DataError, listed, warn
 from epimix.likelihoods.backend import NUMPY, Backend
-from epimix.likelihoods.base import Likelihood, Rows, Sketch
-from epimix.likelihoods.durations import Durations
+from epimix.likelihoods.base import Ascertainment, Likelihood, PoissonApproximation, Rows
+from epimix.likelihoods.durations import Durations, day_weights
+from epimix.likelihoods.exposure import Exposure, Window
 from epimix.likelihoods.latent import LatentCells
-from epimix.likelihoods.setting import Setting
-from epimix.periods import Period, fixed, is_fixed
+from epimix.likelihoods.pressure import Pressure
+from epimix.likelihoods.steps import Steps
+from epimix.utils.rows import distinct
+from epimix.utils.types import Array
 
 IMPOSSIBLE, IMPROBABLE = 1e-6, 1e-3  # chances that a latent period reaches back to a source
-
-
-class Readout:
-    """The pressures on some people at some times, with one row a person and one column a time."""
-
-    def __init__(self, name: str, model: TimedLikelihood, people: np.ndarray, times: np.ndarray, total: bool) -> None:
-        self.name, self.model, self.people, self.times = name, model, people, times
-        table = model.pressure.read(np.repeat(people, times.shape[1]), times.ravel(), total)
-        self.plain = self._from_first(table.value())
-        self.table = table if model.setting.infectivity else None  # without covariates, `plain` is sufficient
-
-    def _from_first(self, pressure: Any) -> Any:
-        """Where there are several times, count from the first."""
-        if self.times.shape[1] == 1:
-            return pressure
-        channels = len(self.model.pressure.route)
-        pressure = pressure.reshape((-1, self.times.shape[1], channels))
-        return (pressure - pressure[:, 0, None, :]).reshape((-1, channels))
-
-    def pressure(self, x: Any, b: Backend) -> Any:
-        if self.table is None:
-            return b.data(self.name, self.plain)
-        return self._from_first(self.table.value(self.model.infectivity(x, b), b.xp, b.data, self.name))
-
-    def hazard(self, x: Any, b: Backend = NUMPY) -> Any:
-        """The hazard or its integral: a vector for one time, a matrix for several."""
-        hazard = self.pressure(x, b) @ self.model.channel_rates(x, b)
-        if several := self.times.shape[1] > 1:
-            hazard = hazard.reshape((-1, self.times.shape[1]))
-        if not self.model.setting.susceptibility:
-            return hazard
-        profile = b.data(f"{self.name}.profile", self.model.setting.susceptibility.profile[self.people])
-        susceptibility = self.model.susceptibility(x, b)[profile]
-        return hazard * (susceptibility[:, None] if several else susceptibility)
-
-
-@dataclass(frozen=True)
-class Window:
-    """People whose infection time is integrated out, over cells that reach back from a moment of their own.
-
-    Given no infection before the first cell, an onset has the likelihood Σ weight · P(infected in the cell).
-    Someone still ``waiting`` for an onset may also have escaped all the cells.
-    """
-
-    people: np.ndarray
-    rows: Rows
-    readout: Readout
-    cells: LatentCells
-    waiting: bool
-
-    def infected(self, x: Any, b: Backend = NUMPY) -> tuple[Any, Any]:
-        """The chance of infection in each cell, and of none."""
-        hazard = self.readout.hazard(x, b)
-        by_then = -b.xp.expm1(-hazard)
-        return by_then[:, 1:] - by_then[:, :-1], b.xp.exp(-hazard[:, -1])
-
-    def by_cell(self, pressure: np.ndarray) -> np.ndarray:
-        """Integrated pressure by row, cell and channel."""
-        return np.diff(pressure.reshape((*self.readout.times.shape, -1)), axis=1)
-
-    def weights(self, x: Any, b: Backend = NUMPY) -> Any:
-        return self.cells.weights(self.readout.model.latent(x), self.waiting, b)
-
-    def logp(self, x: Any, b: Backend = NUMPY) -> Any:
-        infected, escaped = self.infected(x, b)
-        chance = infected @ self.weights(x, b)
-        return b.xp.log(chance + escaped if self.waiting else chance)
+HOUSEHOLD_REMEDY = (
+    "Check the times. If they are right, allow infection from outside by giving the end of follow-up (follow_up= or "
+    "until=), or count those who fell ill soon after the index case as infected with them (coprimary=)."
+)
 
 
 class TimedLikelihood(Likelihood):
     """Complete and onset data. Complete data are onset data whose 'onset' is infection, with no latent period."""
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
-        data = setting.data
+    def __init__(self, analysis: Analysis) -> None:
+        super().__init__(analysis)
+        data = analysis.data
         assert isinstance(data, TimedData)
         self.data, self.complete = data, isinstance(data, CompleteData)
-        if not self.complete and setting.latent is None:
+        latent = fixed(0) if self.complete else analysis.assumptions.period("latent", before=data.infectious_before)
+        if latent is None:
             raise ValueError(
                 "Onset data need the latent period, from infection to becoming infectious, in the data's time unit: "
-                "for example latent=2 or latent=em.Gamma(mean=2, sd=1) (--latent 'Gamma(mean=2, sd=1)')."
+                "for example latent=2 or latent=em.Gamma(mean=2, sd=1) (--latent 'Gamma(mean=2, sd=1)'). "
+                "If you know the days from one onset to the next, give serial_interval= in place of both periods."
             )
-        self.pressure = Pressure(data, setting.infectious, setting.calendar)
+        self.latent, self.pressure = latent, Pressure(analysis, Steps.of(analysis))
         self.event = data.infection if isinstance(data, CompleteData) else data.start
-        latent = fixed(0) if self.complete else setting.latent
-        assert latent is not None
-        self.lag = latent.mean if is_fixed(latent) else None
-        first = min(self.pressure.time.min(initial=np.inf), np.inf if data.since is None else data.since)
+        self.lag = float(latent.mean) if is_fixed(latent) else None
+        first = min(self.pressure.time.min(initial=np.inf), np.inf if data.since is None else np.min(data.since))
         last = max(self.pressure.time.max(initial=-np.inf), np.nanmax(self.event, initial=-np.inf))
-        self.end = data.end - (0 if self.complete else data.infectious_before) if data.until is not None else last + 1
-        self.cells = LatentCells(latent, data.resolution, (last if data.until is None else self.end) - first)
+        end = last + 1 if data.until is None else data.end - (0 if self.complete else data.infectious_before)
+        self.end, self.span = data.each(end), (last if data.until is None else np.max(end)) - first
+        self.cells = LatentCells(latent, data.resolution, self.span, parts=1 if analysis.assumptions.whole_days else 4)
 
-        cases, others = np.flatnonzero(data.case & ~data.index_case), np.flatnonzero(~data.case)
-        escaped_to = np.full(len(self.population), np.nan)
-        self.cases, self.instants, self.windows = cases, None, list[Window]()
+        self.at_risk = np.flatnonzero(~data.conditioned_on)
+        self.cases, others = self.at_risk[data.case[self.at_risk]], np.flatnonzero(~data.case)
+        self.entry, self.escape_from = self._entry()
+        escape_to = np.full(len(self.population), np.nan)
+        self.instants, self.windows = None, list[Window]()
         if self.lag is not None and not data.resolution:
-            escaped_to[cases] = self.event[cases] - self.lag
-            if cases.size:
-                self.instants = Readout("instants", self, cases, escaped_to[cases, None], total=False)
-        elif cases.size:
-            self.windows.append(self.window("onsets", cases, self.event[cases] + data.resolution, waiting=False))
-            escaped_to[cases] = self.event[cases] + data.resolution - self.cells.edges[0]
-        if data.until is None or self.lag is not None:
-            escaped_to[others] = self.end - (0 if data.until is None else self.lag or 0)
+            escape_to[self.cases] = self.event[self.cases] - self.lag
+            if self.cases.size:
+                self.instants = Exposure("instants", self, self.cases, escape_to[self.cases, None], total=False)
+        elif self.cases.size:
+            self.windows.append(self.window("onsets", self.cases, self.event[self.cases] + data.resolution, False))
+            escape_to[self.cases] = self.event[self.cases] + data.resolution - self.cells.edges[0]
+        if data.until is None:
+            escape_to[others] = self.end[others]
         elif others.size:
-            self.windows.append(self.window("waiting", others, np.full(len(others), self.end), waiting=True))
-            escaped_to[others] = self.end - self.cells.edges[0]
-        at_risk = np.flatnonzero(~data.index_case)
-        self.escape = Readout("escape", self, at_risk, escaped_to[at_risk, None], total=True)
-        self.exposure = self.escape.plain.sum(0)
+            escape_to[others], waiting = self.no_onset("waiting", others, self.end[others])
+            self.windows += waiting
+        self._escape_times = np.column_stack([t[self.at_risk] for t in (self.escape_from, escape_to) if t is not None])
+        self.escape = Exposure("escape", self, self.at_risk, self._escape_times).pool()
+        self.untouched = _Untouched(self) if analysis.design.needs_a_case else None
+        estimated = {"latent": self.complete, "infectious": True}
         self.durations = [
             Durations(data, name)
-            for name in ("latent", "infectious")
-            if f"{name}_mean" in setting.blocks and (self.complete or name == "infectious")
+            for name, seen in estimated.items()
+            if seen and getattr(analysis.assumptions.period(name), "estimated", False)
         ]
 
-    def window(self, name: str, people: np.ndarray, moments: np.ndarray, waiting: bool) -> Window:
+    def _entry(self) -> tuple[list[Window], np.ndarray | None]:
+        """What it takes to condition on no onset by entry: a window, and the time from which escape counts."""
+        data = self.data
+        if data.entry is None or not self.at_risk.size:
+            return [], None
+        entry = data.entry + data.resolution - data.infectious_before
+        self.end = np.maximum(self.end, entry)  # follow-up that ends sooner says nothing
+        latent = self.analysis.assumptions.period("latent", before=data.infectious_before) or self.analysis.period(
+            "latent"
+        )
+        if is_fixed(latent):
+            return [], entry - latent.mean
+        cells = LatentCells(latent, data.resolution, self.span, "entry") if self.complete else self.cells
+        return [self.window("entry", self.at_risk, entry[self.at_risk], True, cells)], entry - cells.edges[0]
+
+    def no_onset(
+        self, name: str, people: np.ndarray, moments: np.ndarray, pressure: Pressure | None = None
+    ) -> tuple[np.ndarray, list[Window]]:
+        """No onset by these moments means escaping up to the times returned, and then perhaps waiting in a window."""
+        if self.lag is not None:
+            return moments - self.lag, []
+        return moments - self.cells.edges[0], [self.window(name, people, moments, True, pressure=pressure)]
+
+    def window(
+        self,
+        name: str,
+        people: np.ndarray,
+        moments: np.ndarray,
+        waiting: bool,
+        cells: LatentCells | None = None,
+        pressure: Pressure | None = None,
+    ) -> Window:
         """A window in which people who feel the same pressure share a row."""
-        population, data = self.population, self.data
-        home = population.household[people]
-        alone = household_cases(population, data.case)[home] == data.case[people]
-        keys = [np.where(alone, -1, home), population.group[people], moments, data.start[people], data.stop[people]]
-        keys += [self.setting.susceptibility.profile[people], self.setting.infectivity.profile[people]]
-        row = pd.Series(people).groupby(keys, dropna=False).ngroup().to_numpy()
-        example = np.unique(row, return_index=True)[1]
-        readout = Readout(name, self, people[example], moments[example, None] - self.cells.edges, total=True)
-        return Window(people, Rows(name, home, row), readout, self.cells, waiting)
+        data, cells = self.data, cells or self.cells
+        keys = [np.where(level.count(data.case) > data.case, level.unit, -1) for level in self.analysis.levels]
+        keys += [data.start, data.stop, self.strata.of_person, self.analysis.assumptions.infectivity.row * data.case]
+        keys += [data.since] if isinstance(data.since, np.ndarray) else []
+        example, row = distinct(moments, *(key[people] for key in keys))
+        exposure = Exposure(name, self, people[example], moments[example, None] - cells.edges, pressure=pressure)
+        return Window(Rows(name, self.population.household[people], row), exposure, cells, waiting)
 
-    def latent(self, x: Any) -> Period:
-        return fixed(0) if self.complete else self.setting.period("latent", x)
+    @cached_property
+    def each_escape(self) -> Exposure:
+        return Exposure("each_escape", self, self.at_risk, self._escape_times)
 
-    def infectivity(self, x: Any, b: Backend = NUMPY) -> Any:
-        design = self.setting.infectivity
-        return design.by_profile(x[self.setting.where["infectivity_ratio"]], b.xp)[design.profile]
+    def strength(self, x: Array, b: Backend = NUMPY) -> Array:
+        """What multiplies each kind of step."""
+        infectivity = self.infectivity(x, b)
+        if "serial_interval_mean" not in self.analysis.labels:
+            return infectivity
+        interval = self.analysis.assumptions.given("serial_interval", self.analysis.values(x))
+        assert interval is not None
+        return (infectivity[:, None] * day_weights(interval, self.pressure.steps.days, b)).ravel()
 
-    def channel_rates(self, x: Any, b: Backend = NUMPY) -> Any:
-        rates, factors = x[self.pressure.route], x[self.setting.where["closure_factor"]]
+    def channel_rates(self, x: Array, b: Backend = NUMPY) -> Array:
+        rates = self.route_rates(x, b)[self.pressure.route]
         for k, closed in enumerate(self.pressure.closed.T):
-            rates = rates * b.xp.where(closed, factors[k], 1.0)
+            rates = rates * b.xp.where(closed, x[self.analysis.where["closure_factor"]][k], 1.0)
         return rates
 
-    def logp(self, x: Any, b: Backend = NUMPY, households: int | None = None) -> Any:
-        home = self.population.household
-        if households is not None or self.setting.susceptibility or self.setting.infectivity:
-            total = -Rows("escape", home[self.escape.people]).add(self.escape.hazard(x, b), b, households)
-        else:
-            total = -(b.data("exposure", self.exposure) * self.channel_rates(x, b)).sum()
+    def logp(self, x: Array, b: Backend = NUMPY, households: int | None = None) -> Array:
+        home, escape = self.population.household, self.escape if households is None else self.each_escape
+        total = -Rows("escape", home[self.at_risk] if households else home[:0]).add(escape.hazard(x, b), b, households)
         if self.instants is not None:
-            rows = Rows("instants", home[self.cases] if households else self.cases[:0])
+            rows = Rows("instants", home[self.cases] if households else home[:0])
             total = total + rows.add(b.xp.log(self.instants.hazard(x, b)), b, households)
         for window in self.windows:
             total = total + window.rows.add(window.logp(x, b), b, households)
+        for window in self.entry:
+            total = total - window.rows.add(window.logp(x, b), b, households)
+        if self.untouched is not None:
+            total = total - self.untouched.ascertainment.logp(self.untouched.log_escape(x, b), b, households)
         for durations in self.durations:
-            total = total + durations.logp(self.setting.period(durations.name, x), b, households)
+            total = total + durations.logp(self.analysis.period(durations.name, x), b, households)
         return total
 
     def by_route(self, pressure: np.ndarray) -> np.ndarray:
-        return pressure @ (self.pressure.route[:, None] == np.arange(len(self.setting.routes)))
+        return pressure @ (self.pressure.route[:, None] == np.arange(len(self.analysis.routes)))
 
-    def sketch(self) -> Sketch:
-        exposure = self.exposure.copy()
+    def approximation(self) -> PoissonApproximation:
+        exposure = self.escape.plain.sum(0)
         pressure = self.instants.plain if self.instants else np.zeros((0, len(exposure)))
-        for window in self.windows:
-            cells = window.by_cell(window.readout.plain)
-            exposure += window.rows.count @ np.einsum("rmc,m->rc", cells, 1 - self.cells.typical.cumsum())
+        for window in (*self.windows, *self.entry):
+            cells, typical = window.by_cell(window.exposure.plain), window.cells.typical
+            sign = -1 if window.rows.name == "entry" else 1
+            exposure += sign * window.rows.count @ np.einsum("rmc,m->rc", cells, 1 - typical.cumsum())
             if not window.waiting:
-                pressure = np.einsum("rmc,m->rc", cells, self.cells.typical / self.cells.widths)[window.rows.row]
-        return Sketch(self.by_route(pressure).clip(0), self.by_route(exposure).clip(0))
+                pressure = np.einsum("rmc,m->rc", cells, typical / window.cells.widths)[window.rows.row]
+        return PoissonApproximation(self.by_route(pressure).clip(0), self.by_route(exposure).clip(0))
 
     def _case_before(self, people: np.ndarray) -> str:
         """The fault may be in the time of the case before a gap."""
         first = people[np.argmin(self.event[people])]
         earlier = np.flatnonzero(self.event < self.event[first])
-        if not earlier.size:
+        if not earlier.size or not self.analysis.design.closed:
             return ""
         ids, times = self.population.ids, getattr(self.data, self.data.events[0])
         both = (earlier[np.argmax(self.event[earlier])], first)
@@ -211,23 +191,45 @@ class TimedLikelihood(Likelihood):
             return
         active, tiny = self.channel_rates(x) > 0, 1e-7 / len(self.population)
         if self.instants is not None:
-            chance = 1.0 * (self.instants.plain @ active > 0)
+            chance = 1.0 * (self.instants.plain @ active > tiny * 1e-5)
         else:
-            exposed = self.windows[0].by_cell(self.windows[0].readout.plain) @ active > tiny * self.cells.widths.clip(
-                self.cells.edges[0] / 100
-            )
+            pressure = self.windows[0].by_cell(self.windows[0].exposure.plain) @ active
+            exposed = pressure > tiny * self.cells.widths.clip(self.cells.edges[0] / 100)
             chance = (exposed @ self.cells.typical)[self.windows[0].rows.row]
-        ids = self.population.ids[self.cases]
+
+        def who(chosen: np.ndarray) -> str:
+            people = self.cases[chosen]
+            return listed([*map(self.data.name, people[:10]), *people[10:]])
+
+        remedy = HOUSEHOLD_REMEDY if self.analysis.design.enrols else SOURCE_REMEDY
         if (chance < IMPOSSIBLE).any():
-            why = "" if self.complete else f", given the latent period ({self.setting.latent})"
+            why = "" if self.complete else f", given the latent period ({self.latent})"
+            why = ", given the serial interval" if self.analysis.assumptions.whole_days else why
             why += "" if active.all() else ", with the rates and closure factors that are 0"
             raise DataError(
-                f"Person {listed(ids[chance < IMPOSSIBLE])} has no plausible source: nobody who could reach them was "
-                f"infectious when they were infected{why}. {self._case_before(self.cases[chance < IMPOSSIBLE])}"
-                f"{SOURCE_REMEDY}"
+                f"Person {who(chance < IMPOSSIBLE)} has no plausible source: nobody who could reach them was "
+                f"infectious when they were infected{why}. {self._case_before(self.cases[chance < IMPOSSIBLE])}{remedy}"
             )
         if (chance < IMPROBABLE).any():
             warn(
-                f"Person {listed(ids[chance < IMPROBABLE])} has a source only if their latent period was a one in "
-                f"a thousand rarity, which can distort the estimates. {SOURCE_REMEDY}"
+                f"Person {who(chance < IMPROBABLE)} has a source only if their latent period was a one in "
+                f"a thousand rarity, which can distort the estimates. {remedy}"
             )
+
+
+class _Untouched:
+    """The chance that the background gives someone no recorded illness: their term, had there been no case at all."""
+
+    def __init__(self, model: TimedLikelihood) -> None:
+        quiet = Pressure(model.analysis, model.pressure.steps.none())
+        people, row = distinct(model.strata.of_person, model.end, model.analysis.at_risk_from)
+        escape_to, self.windows = model.no_onset("untouched", people, model.end[people], quiet)
+        self.escape = Exposure("untouched.escape", model, people, escape_to[:, None], pressure=quiet)
+        self.ascertainment = Ascertainment(model.population, row)
+
+    def log_escape(self, x: Array, b: Backend) -> Array:
+        total = -self.escape.hazard(x, b)
+        for window in self.windows:  # as `Window.logp`, but precise for the smallest hazards
+            ill = window.infected(x, b)[0] @ (1 - window.weights(x, b))
+            total = total + b.xp.log1p(-ill)[b.data("untouched.row", window.rows.row)]
+        return total

@@ -9,17 +9,20 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from epimix.errors import DataError, listed
-from epimix.files import FORMULA
+from epimix.utils.files import FORMULA
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 2**30, 5_000_000, 1_000
 TITLE_ROWS = 50  # how far down the header may be
@@ -124,7 +127,7 @@ def _from_text(text: str, notes: dict[str, str], score: Score) -> Cells:
     return cells
 
 
-def _rows(text: str, delimiter: str, strict: bool = True) -> Any:
+def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[list[str]]:
     rows = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     for row in rows:
         if strict and rows.line_num > 1 and row and row[-1].count("\n") > 1 and delimiter in row[-1]:
@@ -149,7 +152,7 @@ def _from_workbook(raw: bytes, score: Score, sheet: str | None) -> Cells:
     except (zipfile.BadZipFile, KeyError, OSError) as error:
         raise DataError(f"The file is not an Excel workbook ({error}). Save it as .xlsx or CSV.") from None
 
-    def rows(of: Any, name: str, most: int | None = None) -> list[list[str]]:
+    def rows(of: Workbook, name: str, most: int | None = None) -> list[list[str]]:
         of[name].reset_dimensions()
         return [[_text(cell) for cell in row] for row in islice(of[name].iter_rows(values_only=True), most)]
 
@@ -200,7 +203,7 @@ def _from_frame(frame: pd.DataFrame) -> Cells:
     return cells
 
 
-def by_value(column: pd.Series, convert: Callable[[Any], Any]) -> np.ndarray:
+def by_value(column: pd.Series, convert: Callable[[list[str]], object]) -> np.ndarray:
     """Convert each distinct value once."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
     return np.array(convert(values.tolist()), dtype=object)[codes]

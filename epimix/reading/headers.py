@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
+from epimix.data.labels import GroupColumns, group_columns
 from epimix.errors import DataError, listed, unknown
 
 Columns = Mapping[str, str | Sequence[str] | None]
@@ -28,6 +29,7 @@ _SPELLINGS = {
     "households": (("{}",), "households, number of households, n households"),
 }
 COUNTS = ("size", "cases", "households")
+OPTIONAL_ROLES = ("outbreak", "household_size", "since", "until")  # only under these very headings
 
 
 def _plain(heading: str) -> str:
@@ -45,20 +47,21 @@ _ROLE = {
 class Headers:
     """Finds roles by the user's ``columns`` first, then by a role's own name, then by a common spelling."""
 
-    def __init__(self, columns: Columns | None) -> None:
+    def __init__(self, columns: Columns | None, groups: GroupColumns | None = None) -> None:
+        self.groups = group_columns(groups)
         self.given = {
             role: [name] if isinstance(name, str) else list(name or ()) for role, name in (columns or {}).items()
         }
         for role, names in self.given.items():
-            if role not in _SPELLINGS:
-                error = unknown("role in columns=:", role, list(_SPELLINGS))
+            if role not in (*_SPELLINGS, *OPTIONAL_ROLES):
+                error = unknown("role in columns=:", role, [*_SPELLINGS, *OPTIONAL_ROLES])
                 raise DataError(f"{error} The role comes first, as in columns={{'household': 'house'}}.")
             if len(names) > 1 and role not in ("id", "household", "group"):
                 raise DataError(f"Only id, household and group can be keyed by several columns, not {role}.")
 
     def score(self, row: list[str]) -> int:
         """How many of a row's cells look like headings."""
-        named = {_plain(name) for names in self.given.values() for name in names}
+        named = {_plain(name) for names in (*self.given.values(), *self.groups.values()) for name in names}
         return len({cell for cell in map(_plain, row) if cell in _ROLE or cell in named})
 
     def find(self, headings: list[str], strict: bool = True) -> dict[str, list[str]]:
@@ -66,10 +69,7 @@ class Headers:
         found: dict[str, list[str]] = {}
         problems = []
         for role, names in self.given.items():
-            matches = [
-                [h for h in headings if h == name] or [h for h in headings if _plain(h) == _plain(name)]
-                for name in names
-            ]
+            matches = [_matches(name, headings) for name in names]
             if names and all(len(match) == 1 for match in matches):
                 found[role] = [match[0] for match in matches]
             elif any(len(match) > 1 for match in matches):
@@ -92,7 +92,24 @@ class Headers:
                 found[role] = likely
         if problems:
             raise DataError(*problems)
-        return found
+        found |= {role: [role] for role in OPTIONAL_ROLES if role not in self.given and headings.count(role) == 1}
+        keys = {heading for names in self.find_groups(headings, strict).values() for heading in names}
+        spare = [role for role in ("group", "group_type", "outbreak") if role not in self.given]
+        return {role: names for role, names in found.items() if role not in spare or names[0] not in keys}
+
+    def find_groups(self, headings: list[str], strict: bool = True) -> dict[str, list[str]]:
+        """The columns that key each group type."""
+        matches = {name: _matches(name, headings) for names in self.groups.values() for name in names}
+        if strict and (absent := [name for name, match in matches.items() if len(match) != 1]):
+            raise DataError(
+                f"groups= needs one column called {listed(absent)}. The columns are {listed(headings, 40)}."
+            )
+        found = {group_type: [h for name in names for h in matches[name]] for group_type, names in self.groups.items()}
+        return {name: columns for name, columns in found.items() if len(columns) == len(self.groups[name])}
+
+
+def _matches(name: str, headings: list[str]) -> list[str]:
+    return [h for h in headings if h == name] or [h for h in headings if _plain(h) == _plain(name)]
 
 
 def likely_groups(headings: Sequence[str]) -> list[str]:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from epimix.data.population import Population
 from epimix.errors import listed
-from epimix.population import Population
 from epimix.reading.people import Sheet
 from epimix.reading.values import Values
 
@@ -17,7 +17,8 @@ NO_GROUP = re.compile(r"no|no[t ].*\b(school|work\w*|group|class|applicable|know
 
 
 def column_facts(sheet: Sheet) -> dict[str, str]:
-    pairs = ((role, " + ".join(names)) for role, names in sheet.roles.items())
+    roles = sheet.roles | {f"groups ({name})": names for name, names in sheet.groups.items()}
+    pairs = ((role, " + ".join(names)) for role, names in roles.items())
     facts = {"columns": ", ".join(role if name == role else f"{role} ← {name}" for role, name in pairs)}
     if others := _others(sheet):
         facts["other columns"] = listed(others, 20)
@@ -28,18 +29,25 @@ def group_facts(population: Population) -> dict[str, str]:
     """The labels, among which a misspelt one, or one that is no group, stands out by its size."""
     if not population.group_types:
         return {}
-    order = np.argsort(-population.group_sizes, kind="stable")
-    shown = [f"{population.group_labels[i]} ({population.group_sizes[i]:,})" for i in order]
-    return {"group sizes": ", ".join(shown if len(shown) <= 10 else [*shown[:4], "...", *shown[-4:]])}
+    facts, several = {}, population.group.ndim > 1
+    kinds = {f"sizes ({name})": level.units for name, level in population.group_levels.items()}
+    for heading, own in (kinds if several else {"group sizes": np.arange(len(population.group_labels))}).items():
+        order = own[np.argsort(-population.group_sizes[own], kind="stable")]
+        shown = [f"{population.group_labels[i]} ({population.group_sizes[i]:,})" for i in order]
+        facts[heading] = ", ".join(shown if len(shown) <= 10 else [*shown[:4], "...", *shown[-4:]])
+    return facts
 
 
 def false_groups(population: Population) -> Iterator[str]:
     sizes = population.group_sizes
     for i, label in enumerate(map(str, population.group_labels)):
         # Groups may be numbered from 0, so that label is suspect only if it is by far the largest.
-        if NO_GROUP.fullmatch(label.casefold()) or (
-            label == "0" and len(sizes) > 2 and sizes[i] > 2 * np.delete(sizes, i).max()
-        ):
+        others = (
+            sizes[(population.type_of_group == population.type_of_group[i]) | (population.group.ndim == 1)]
+            if label == "0"
+            else sizes[:0]
+        )
+        if NO_GROUP.fullmatch(label.casefold()) or (len(others) > 2 and sizes[i] > 2 * np.sort(others)[-2]):
             yield (
                 f"The {sizes[i]:,} people labelled {label!r} are taken to mix as one group. "
                 f"If it means that they have none, give no_group=[{label!r}]."
@@ -70,5 +78,5 @@ def hidden_cases(sheet: Sheet, values: Values, case: pd.Series) -> Iterator[str]
 
 
 def _others(sheet: Sheet) -> list[str]:
-    used = {name for names in sheet.roles.values() for name in names}
+    used = {name for names in (*sheet.roles.values(), *sheet.groups.values()) for name in names}
     return [name for name in sheet.table.columns.drop_duplicates(keep=False) if name not in used]

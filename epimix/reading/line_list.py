@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from epimix.clock import Moment
 from epimix.data import KINDS, Data
+from epimix.data.cautions import design_doubt
+from epimix.data.clock import Moment
+from epimix.data.designs import design_named
+from epimix.data.labels import GroupColumns
+from epimix.data.population import Population
 from epimix.errors import DataError, listed, unknown, warn
-from epimix.population import Population
+from epimix.reading import optional_roles
 from epimix.reading.cells import Source, load_cells
-from epimix.reading.headers import COUNTS, Columns, Headers, likely_groups
+from epimix.reading.headers import COUNTS, OPTIONAL_ROLES, Columns, Headers, likely_groups
 from epimix.reading.hints import column_facts, false_groups, hidden_cases
-from epimix.reading.outcomes import build_data, read_outcomes
+from epimix.reading.outcomes import LineList, Timing, build_data, population_of, read_outcomes
 from epimix.reading.people import Sheet, expand_counts, join_census, people
+from epimix.reading.unlisted import GroupSizes, HouseholdSizes, PopulationSize, Roll, Sizes
 from epimix.reading.values import DATE_STYLES, Values
+
+
+@dataclass(frozen=True)
+class _Style:
+    """The keywords of `read` that say how a file is written."""
+
+    no_group: Iterable[str]
+    missing: Iterable[object]
+    dates: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
 
 
 @dataclass
@@ -32,25 +48,35 @@ class _Table:
     notes: dict[str, str]
 
 
-def _open(source: Source, headers: Headers, strict: bool, options: dict[str, Any]) -> _Table:
-    if options["dates"] not in (None, *DATE_STYLES):
-        raise unknown("style of dates", options["dates"], DATE_STYLES)
-    if options["decimal"] not in (None, ".", ","):
-        raise unknown("decimal mark", options["decimal"], [".", ","])
-    cells = load_cells(source, headers.score, options["encoding"], options["sheet"])
-    sheet = Sheet(cells.table, headers.find(list(cells.table.columns), strict))
-    if not sheet.is_counts:
-        sheet.roles = {role: names for role, names in sheet.roles.items() if role not in COUNTS}
-    values = Values(options["missing"], options["dates"], options["decimal"] or cells.decimal)
-    return _Table(sheet, values, people(sheet, values, options["no_group"]), cells.notes)
+def _open(source: Source, headers: Headers, strict: bool, style: _Style) -> _Table:
+    if style.dates not in (None, *DATE_STYLES):
+        raise unknown("style of dates", style.dates, DATE_STYLES)
+    if style.decimal not in (None, ".", ","):
+        raise unknown("decimal mark", style.decimal, [".", ","])
+    cells = load_cells(source, headers.score, style.encoding, style.sheet)
+    headings = list(cells.table.columns)
+    sheet = Sheet(cells.table, headers.find(headings, strict), headers.find_groups(headings, strict))
+    unused = OPTIONAL_ROLES[1:] if sheet.is_counts else COUNTS
+    sheet.roles = {role: names for role, names in sheet.roles.items() if role not in unused}
+    values = Values(style.missing, style.dates, style.decimal or cells.decimal)
+    return _Table(sheet, values, people(sheet, values, style.no_group, headers.given), cells.notes)
 
 
-def _require_household(table: _Table) -> None:
-    if "household" not in table.sheet.roles:
+def _require_mixing(table: _Table, headers: Headers, counted: bool = False) -> None:
+    """Households may be absent, but not merely overlooked."""
+    if "household" in table.sheet.roles or headers.groups or counted:
+        return
+    absent = f"No column says which household each person is in. The columns are {listed(table.sheet.table, 40)}."
+    if "group" not in table.sheet.roles:
         raise DataError(
-            f"No column says which household each person is in. The columns are {listed(table.sheet.table, 40)}. "
-            "Name it with columns={'household': ...}, or give a census=.",
+            f"{absent} Name it with columns={{'household': ...}}, or give a census=. If households were not recorded, "
+            "give groups= or population_size=.",
             *table.values.problems,
+        )
+    if not {"household", "group"} & set(headers.given):
+        warn(
+            f"{absent} Everyone is taken to live alone. Name it with columns={{'household': ...}} or, if households "
+            "were not recorded, say so with columns={'household': None}."
         )
 
 
@@ -63,16 +89,18 @@ def read_population(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    groups: GroupColumns | None = None,
 ) -> Population:
     """Read a list of residents, ignoring any outcomes. The arguments are those of `read`."""
-    options = {"no_group": no_group, "missing": missing, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    table = _open(source, Headers(columns), True, options | {"dates": None})
+    headers = Headers(columns, groups)
+    table = _open(source, headers, True, _Style(no_group, missing, None, decimal, encoding, sheet))
     if table.sheet.is_counts:
-        return Population.from_frame(expand_counts(table.sheet, table.people, table.values)[0])
-    _require_household(table)
+        table.people = expand_counts(table.sheet, table.people, table.values)[0]
+    else:
+        _require_mixing(table, headers)
     if table.values.problems:
         raise DataError(*table.values.problems)
-    population = Population.from_frame(table.people)
+    population = population_of(table.people, table.sheet.group_keys, "outbreak" in table.sheet.roles)
     for hint in false_groups(population):
         warn(hint)
     return population
@@ -98,6 +126,13 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     census_sheet: str | None = None,
+    groups: GroupColumns | None = None,
+    design: str | None = None,
+    follow_up: float | None = None,
+    coprimary: float = 0.0,
+    group_sizes: GroupSizes | None = None,
+    population_size: PopulationSize | None = None,
+    household_sizes: HouseholdSizes | None = None,
 ) -> Data:
     """Read a line list, with one row a person, or a table of household counts.
 
@@ -116,6 +151,7 @@ def read(
         The index cases, in place of the ``index_case`` column. With neither, timed data take the earliest cases.
     until
         When observation ended; an empty time had not happened by then. With rounded times, the last day observed.
+        A column headed ``until`` gives it for each person, and likewise ``since``.
     since
         When a background hazard of infection from outside starts. Giving it adds that hazard, and needs ``until``.
     resolution
@@ -132,6 +168,20 @@ def read(
         ``"day-first"``, ``"month-first"``, ``"excel"`` (serial dates) or ``"numbers"``, where the file is ambiguous.
     decimal, encoding, sheet, census_sheet
         The decimal mark, the text encoding and the worksheets, where the file is ambiguous.
+    groups
+        For each group type, the column or columns that label its groups, as in
+        ``{"class": ["school", "class"], "school": "school"}``. Types may nest or cross. Households are then optional.
+    design
+        How people came to be listed: a whole ``"population"``, a ``"sample"`` of households, households enrolled
+        through an ``"index"`` case, or only the ``"affected"`` ones. It is ``"index"`` by default if most of ten or
+        more households have an index case marked, and there are no groups.
+    follow_up, coprimary
+        With ``design="index"``, times from the index case's onset: the end of observation, and the time up to which
+        onsets are conditioned on, as the index case's is.
+    group_sizes, population_size, household_sizes
+        For a file that lists only cases: ``{type: {label: n}}``, a number, and ``{size: count}`` for the whole
+        population. The rest stayed well. A ``household_size`` column gives the sizes of the cases' own households.
+        With several outbreaks, the last two take a dict by outbreak, and a group's label starts with its outbreak.
 
     Returns
     -------
@@ -147,61 +197,107 @@ def read(
         raise unknown("kind of data", kind, list(KINDS))
     if census is None and census_sheet is not None:
         raise DataError("census_sheet= needs a census=, which may be the same workbook.")
-    headers = Headers(columns)
-    options = {"no_group": no_group, "missing": missing, "dates": dates, "decimal": decimal, "encoding": encoding}
-    table = _open(source, headers, census is None, options | {"sheet": sheet})
-    clock: dict[str, Any] = {}
-    if table.sheet.is_counts and census is None:
-        frame, outcomes = expand_counts(table.sheet, table.people, table.values)
-        rows = pd.Series(np.nan, frame.index)
-    else:
-        if census is None:
-            _require_household(table)
-        frame, (outcomes, clock) = table.people, read_outcomes(table.sheet, table.values, kind, census is not None)
-        rows = outcomes.pop("row")
-        if census is not None:
-            options["sheet"] = census_sheet
-            frame, outcomes = _with_census(table, outcomes.assign(row=rows), census, headers, options)
-            rows = outcomes.pop("row")
-    if "id" not in frame:
-        frame = frame.assign(id=np.arange(1, len(frame) + 1))
-
-    timing = {"until": until, "since": since, "resolution": resolution, "fill_removal": fill_removal}
-    timing |= {"infectious_before": infectious_before, "infectious_after": infectious_after}
-    notes = table.notes | column_facts(table.sheet)
-    hints: list[str] = []
-    if not table.sheet.is_counts and "case" not in table.sheet.roles:
-        notes["taken as cases"] = "everyone with a time" if census is None else "everyone in the list of cases"
-        if census is None:
-            hints += hidden_cases(table.sheet, table.values, outcomes["case"] == 1)
-    if "group" not in frame and (maybe := likely_groups(list(table.sheet.table))):
-        notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}}"
+    closed = design is None or design_named(design).closed
+    headers, style = Headers(columns, groups), _Style(no_group, missing, dates, decimal, encoding, sheet)
+    timing = Timing(until, since, resolution, fill_removal, infectious_before, infectious_after, follow_up, coprimary)
+    sizes, table = Sizes(group_sizes, population_size, household_sizes), _open(source, headers, census is None, style)
+    everyone = table if census is None else _census(table, census, headers, replace(style, sheet=census_sheet))
+    lines = _line_list(table, everyone, headers, kind, timing, bool(sizes))
+    size = optional_roles.household_size(
+        everyone.sheet, table.values, everyone.people, "household_size" in headers.given
+    )
+    lines.notes, hints = _notes(table, everyone, lines)
     problems = list(table.values.problems)
+    if not problems:
+        _add_unlisted(lines, sizes, size, closed)
     try:
-        data = build_data(frame, outcomes, kind, index_ids, clock, timing, notes, skip=bool(problems))
+        data = build_data(lines, kind, design, index_ids, timing, skip=bool(problems))
     except DataError as error:
-        problems += (_with_rows(problem, frame["id"], rows) for problem in error.problems)
+        problems += (_with_rows(problem, lines.people["id"], lines.outcomes["row"]) for problem in error.problems)
     if problems:
         raise DataError(*problems)
+    assert data is not None
+    if data.design_basis == "doubtful":
+        hints.append(design_doubt(data))
     for hint in [*hints, *false_groups(data.population)]:
         warn(hint)
     if data.case.all():
         warn(
             "Everyone in the file is a case. If people who stayed well are missing, every rate will be far too high: "
-            "add them, or give a census=."
+            "add them, or give a census=, a household_size column, group_sizes= or population_size=."
         )
     return data
 
 
-def _with_census(
-    table: _Table, outcomes: pd.DataFrame, census: Source, headers: Headers, options: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _line_list(
+    table: _Table, everyone: _Table, headers: Headers, kind: str | None, timing: Timing, counted: bool
+) -> LineList:
+    clock, frame = None, everyone.people
+    if table.sheet.is_counts and everyone is table:
+        frame, outcomes = expand_counts(table.sheet, frame, table.values)
+        outcomes["row"] = np.nan
+    else:
+        _require_mixing(everyone, headers, counted)
+        timed = any(
+            role in table.sheet.roles for role in ("case", "onset")
+        )  # or else being listed is what marks a case
+        outcomes, clock = read_outcomes(
+            table.sheet, table.values, kind, only_cases=everyone is not table or (counted and not timed)
+        )
+        if everyone is not table:
+            if table.values.problems:
+                raise DataError(*table.values.problems)
+            frame, outcomes = join_census(frame, table.people, outcomes)
+    ends = timing.until is not None or timing.follow_up is not None
+    for role in ("until", "since"):
+        named, times = role in headers.given, None
+        # A keyword overrides the column, and a start of follow-up is no use without an end.
+        if clock and "onset" in clock.columns and getattr(timing, role) is None and (named or ends or role == "until"):
+            sheet, values = everyone.sheet, table.values
+            times = optional_roles.follow_up(role, sheet, values, everyone.people, clock.columns, clock.origin, named)
+        if times is None:
+            everyone.sheet.roles.pop(role, None)
+        else:
+            frame, ends = frame.assign(**{f" {role}": times}), True
+    if "id" not in frame:
+        frame = frame.assign(id=np.arange(1, len(frame) + 1))
+    return LineList(frame, outcomes, everyone.sheet.group_keys, "outbreak" in everyone.sheet.roles, clock, counted)
+
+
+def _notes(table: _Table, everyone: _Table, lines: LineList) -> tuple[dict[str, str], list[str]]:
+    """What was understood, and what may have been misunderstood."""
+    notes, hints = table.notes | column_facts(table.sheet), list[str]()
+    if everyone is not table:
+        notes |= {f"census, {name}": text for name, text in (everyone.notes | column_facts(everyone.sheet)).items()}
+    if not table.sheet.is_counts and "case" not in table.sheet.roles:
+        listed_only = everyone is not table or ("onset" not in table.sheet.roles and lines.counted)
+        notes["taken as cases"] = "everyone in the list of cases" if listed_only else "everyone with a time"
+        if not listed_only:
+            hints += hidden_cases(table.sheet, table.values, lines.outcomes["case"] == 1)
+    if not ("group" in lines.people or lines.groups) and (maybe := likely_groups(list(table.sheet.table))):
+        notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}} or groups="
+    return notes, hints
+
+
+def _add_unlisted(lines: LineList, sizes: Sizes, household_size: pd.Series | None, closed: bool) -> None:
+    if not sizes and household_size is None:
+        return
+    roll, well = Roll(lines.people, lines.groups, lines.by_outbreak), lines.outcomes["case"] != 1
+    if "immune" in lines.people:
+        well &= ~lines.people["immune"].astype(bool)
+    roll.complete(sizes, household_size, not well.any(), closed)
+    lines.people, lines.outcomes, lines.unknown = roll.frame, lines.outcomes.reindex(roll.frame.index), roll.unknown
+    if added := len(roll.frame) - roll.listed:
+        lines.notes["not listed"] = f"{added:,} people, who are known from the sizes and stayed well"
+
+
+def _census(table: _Table, census: Source, headers: Headers, style: _Style) -> _Table:
     try:
-        everyone = _open(census, headers, False, options)
+        everyone = _open(census, headers, False, style)
+        headers.find_groups(list(everyone.sheet.table.columns))
     except DataError as error:
         problems = [f"In the census: {problem.replace('sheet=', 'census_sheet=')}" for problem in error.problems]
         raise DataError(*problems) from None
-    _require_household(everyone)
     if absent := [
         role
         for role, names in headers.given.items()
@@ -212,10 +308,8 @@ def _with_census(
         )
     ]:
         raise DataError(f"columns= names a column for {listed(absent)} that is in neither file.")
-    if problems := table.values.problems + [f"In the census: {problem}" for problem in everyone.values.problems]:
-        raise DataError(*problems)
-    table.notes |= {f"census, {name}": text for name, text in (everyone.notes | column_facts(everyone.sheet)).items()}
-    return join_census(everyone.people, table.people, outcomes)
+    table.values.problems += [f"In the census: {problem}" for problem in everyone.values.problems]
+    return everyone
 
 
 def _with_rows(problem: str, ids: pd.Series, rows: pd.Series) -> str:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from epimix.clock import to_time
-from epimix.data import KINDS, CompleteData
+from epimix.data import KINDS, CompleteData, Data, FinalSizeData
+from epimix.data.clock import Moment, to_time
+from epimix.data.designs import index_onset
+from epimix.data.labels import population_fields
+from epimix.data.population import Population
 from epimix.errors import DataError, listed
-from epimix.population import Population
+from epimix.reading.design import index_cases, infer_design
 from epimix.reading.hints import group_facts
 from epimix.reading.people import Sheet
 from epimix.reading.values import Values
@@ -21,9 +23,54 @@ from epimix.reading.values import Values
 EVENTS = CompleteData.events
 
 
+@dataclass(frozen=True)
+class Clock:
+    """What the columns of times showed."""
+
+    origin: pd.Timestamp | None
+    resolution: float
+    columns: dict[str, pd.Series]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The keywords of `read` that only timed data take."""
+
+    until: Moment | None
+    since: Moment | None
+    resolution: float | None
+    fill_removal: bool
+    infectious_before: float
+    infectious_after: float
+    follow_up: float | None
+    coprimary: float
+
+
+@dataclass
+class LineList:
+    """One row a person in ``people`` and ``outcomes``, and what the user said of them."""
+
+    people: pd.DataFrame
+    outcomes: pd.DataFrame
+    groups: dict[str, list[str]]
+    by_outbreak: bool
+    clock: Clock | None = None
+    counted: bool = False  # whether the size of the population was given
+    unknown: str = ""
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+def population_of(
+    people: pd.DataFrame, groups: dict[str, list[str]], by_outbreak: bool, unknown: str = ""
+) -> Population:
+    fields = population_fields(people, groups, by_outbreak)
+    fields["covariates"] = fields["covariates"].drop(columns=[name for name in fields["covariates"] if name[0] == " "])
+    return Population(**fields, unknown=unknown)
+
+
 def read_outcomes(
     sheet: Sheet, values: Values, kind: str | None, only_cases: bool
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+) -> tuple[pd.DataFrame, Clock | None]:
     """Flags (NaN for blank) and times, by row, and the clock that the times are on."""
     roles = sheet.roles
     if "case" in roles and not values.is_flags(column := sheet.column("case")) and _holds_times(column):
@@ -59,9 +106,9 @@ def read_outcomes(
         values.complain(column, unanswered, "it is not known whether this person was a case. Fill in yes or no.")
     outcomes["case"] = 1.0 * (timed | (outcomes["case"] == 1 if "case" in roles else only_cases))
     if not columns or kind == "final_size":
-        return outcomes, {}
+        return outcomes, None
     times, origin, resolution = values.times(columns)
-    return outcomes.assign(**times), {"origin": origin, "resolution": resolution}
+    return outcomes.assign(**times), Clock(origin, resolution, columns)
 
 
 def _holds_times(column: pd.Series) -> bool:
@@ -70,17 +117,15 @@ def _holds_times(column: pd.Series) -> bool:
 
 
 def build_data(
-    frame: pd.DataFrame,
-    outcomes: pd.DataFrame,
+    lines: LineList,
     kind: str | None,
+    design: str | None,
     index_ids: Iterable[object] | None,
-    clock: dict[str, Any],
-    timing: dict[str, Any],
-    notes: dict[str, str],
+    timing: Timing,
     skip: bool,
-) -> Any:
+) -> Data | None:
     """The data, or a `DataError`. With ``skip``, only the order of the times is checked, and nothing is returned."""
-    problems = []
+    frame, outcomes, clock, problems = lines.people, lines.outcomes, lines.clock, []
     if "immune" in frame:
         immune = frame["immune"].fillna(False).astype(bool)
         if (both := immune & (outcomes["case"] == 1)).any():
@@ -107,18 +152,30 @@ def build_data(
         if skip:  # some cells are known to be wrong, but the order of the times can still be checked
             population = replace(Population.villages(1, len(outcomes), 1), ids=frame["id"][outcomes.index].to_numpy())
         else:
-            population = Population.from_frame(frame)
+            population = population_of(frame, lines.groups, lines.by_outbreak, lines.unknown)
         case = (outcomes["case"] == 1).to_numpy()
-        index_case = (outcomes["index_case"] == 1).to_numpy() if "index_case" in outcomes else None
+        marked = (outcomes["index_case"] == 1).to_numpy() if "index_case" in outcomes else None
         if index_ids is not None:
-            index_case = np.isin(np.arange(len(case)), population.locate(index_ids))
-        if kind == "final_size":
-            if given := [name for name, value in timing.items() if value not in (None, False)]:
-                raise DataError(f"{listed(given)} cannot be used with final-size data, which have no times.")
-            extra: dict[str, Any] = {"index_case": np.zeros(len(case), bool) if index_case is None else index_case}
+            marked = np.isin(np.arange(len(case)), population.locate(index_ids))
+        basis = "stated"
+        if skip:
+            design = "population"
+        elif design is None:
+            design, basis = infer_design(population, case, case & False if marked is None else marked, lines.counted)
+        if kind == "final_size" and (
+            given := [name for name, value in vars(timing).items() if value not in (None, False)]
+        ):
+            raise DataError(f"{listed(given)} cannot be used with final-size data, which have no times.")
+        notes = lines.notes | group_facts(population)
+        if kind == FinalSizeData.kind:
+            extra: dict[str, object] = {"index_case": index_cases(population, design, marked, None, False)}
         else:
-            extra = _timed(outcomes, KINDS[kind].events, index_case, clock, timing, notes)  # type: ignore[attr-defined]
-        data = KINDS[kind](population=population, case=case, source=notes | group_facts(population), **extra)
+            extra = _timed(
+                population, frame.loc[outcomes.index], outcomes, kind, design, marked, clock, timing, notes, skip
+            )
+        if marked is not None and marked.any() and not np.any(extra["index_case"]):  # type: ignore[call-overload]
+            notes["index cases are"] = f"taken as ordinary cases, since design={design!r} conditions on none"
+        data = KINDS[kind](population=population, case=case, source=notes, design=design, design_basis=basis, **extra)  # type: ignore[arg-type]
     except DataError as error:
         problems += [problem for problem in error.problems if not skip or " before " in problem]
     if problems:
@@ -127,23 +184,47 @@ def build_data(
 
 
 def _timed(
+    population: Population,
+    people: pd.DataFrame,
     outcomes: pd.DataFrame,
-    events: tuple[str, ...],
-    index_case: np.ndarray | None,
-    clock: dict[str, Any],
-    timing: dict[str, Any],
+    kind: str,
+    design: str,
+    marked: np.ndarray | None,
+    clock: Clock | None,
+    timing: Timing,
     notes: dict[str, str],
-) -> dict[str, Any]:
+    skip: bool,
+) -> dict[str, object]:
+    assert clock is not None
+    events = EVENTS if kind == CompleteData.kind else EVENTS[1:]
     times = {name: outcomes[name].to_numpy() if name in outcomes else np.full(len(outcomes), np.nan) for name in events}
-    first = times[events[0]]
-    if index_case is None or (not index_case.any() and timing["since"] is None):
-        index_case = first == np.nanmin(first, initial=np.inf)
-    options = clock | {name: value for name, value in timing.items() if value is not None}
+    limits: dict[str, float | np.ndarray] = {}
     for name in ("until", "since"):
-        if name in options:
-            options[name] = to_time(options[name], clock["origin"], name)
-    options["fill_removal"] |= "removal" not in outcomes
-    seen = first[~np.isnan(first)]
-    if timing["resolution"] is None and not options["resolution"] and seen.size > 5 and (seen % 1 == 0).all():
-        notes["whole numbers"] = "the times are taken as exact; if they are days, give resolution=1"
-    return times | options | {"index_case": index_case}
+        if (moment := getattr(timing, name)) is not None:
+            limits[name] = to_time(moment, clock.origin, name)
+        elif f" {name}" in people:
+            each = people[f" {name}"].to_numpy(float)
+            limits[name] = each if np.ptp(each) != 0 else float(each[0])
+    first = times["onset" if design == "index" else events[0]]
+    index_case = index_cases(population, design, marked, first, "since" in limits)
+    if timing.follow_up is not None and not skip:
+        if design != "index" or not 0 < timing.follow_up < np.inf:
+            raise DataError("follow_up= is a positive time from each index case's onset, and needs design='index'.")
+        ends = index_onset(population, index_case, times["onset"]) + timing.follow_up
+        # A household with no index case is refused for that.
+        ends = np.where(np.isnan(ends), np.nanmax(times["onset"], initial=0), ends)
+        limits["until"] = np.minimum(limits.get("until", np.inf), ends)
+    seen, resolution = first[~np.isnan(first)], clock.resolution if timing.resolution is None else timing.resolution
+    if timing.resolution is None and not resolution and seen.size > 5 and (seen % 1 == 0).all():
+        notes["whole numbers"] = "the times are taken as exact; if they are days, give resolution=1 or serial_interval="
+    return {
+        **times,
+        **limits,
+        "index_case": index_case,
+        "origin": clock.origin,
+        "resolution": resolution,
+        "fill_removal": timing.fill_removal or "removal" not in outcomes,
+        "infectious_before": timing.infectious_before,
+        "infectious_after": timing.infectious_after,
+        "coprimary": 0.0 if skip else timing.coprimary,
+    }

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from epimix.data.labels import MAX_HOUSEHOLD, OUTCOME_COLUMNS, STRUCTURE_COLUMNS, keyed, labels_outbreaks
 from epimix.errors import DataError, listed
-from epimix.population import MAX_HOUSEHOLD, OUTCOME_COLUMNS, STRUCTURE_COLUMNS
 from epimix.reading.cells import MAX_ROWS
-from epimix.reading.headers import COUNTS
+from epimix.reading.headers import COUNTS, OPTIONAL_ROLES
 from epimix.reading.values import BLANKS, Values
 
 LABELS = ("id", "household", "group", "group_type")
@@ -21,10 +21,16 @@ TOTAL = re.compile(r"(.* |sub-?)?(totals?|totale|totaal|gesamt|summe):?|sum:?", 
 
 @dataclass
 class Sheet:
-    """A table of text, and which of its columns play which roles."""
+    """A table of text, and which of its columns play which roles or key which group types."""
 
     table: pd.DataFrame
     roles: dict[str, list[str]]
+    groups: dict[str, list[str]]
+
+    @property
+    def group_keys(self) -> dict[str, list[str]]:
+        """Where `people` puts those labels: after a space, since the columns themselves stay as covariates."""
+        return {name: [f" {column}" for column in columns] for name, columns in self.groups.items()}
 
     def column(self, role: str) -> pd.Series:
         return self.table[self.roles[role][0]]
@@ -34,8 +40,8 @@ class Sheet:
         return all(role in self.roles for role in COUNTS) and "household" not in self.roles
 
 
-def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFrame:
-    """The labels, immunity and covariates, indexed by row number."""
+def people(sheet: Sheet, values: Values, no_group: Iterable[str], named: Container[str]) -> pd.DataFrame:
+    """The labels, immunity and covariates, indexed by row number. ``named`` holds the roles that the user gave."""
     _refuse_totals(sheet, values)
     frame = pd.DataFrame(index=sheet.table.index)
     none = {str(label).casefold() for label in ([no_group] if isinstance(no_group, str) else no_group)}
@@ -57,45 +63,59 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str]) -> pd.DataFram
         frame[role] = parts[0].str.cat(parts[1:], sep=" / ") if len(parts) > 1 else parts[0]
         if len(parts) > 1 and role == "group":
             some = pd.concat(parts, axis=1).notna().any(axis=1) & frame[role].isna()
-            named = sheet.table[sheet.roles[role]].map(str.casefold).isin(none).any(axis=1)
+            says_none = sheet.table[sheet.roles[role]].map(str.casefold).isin(none).any(axis=1)
             values.complain(
                 sheet.column(role),
-                some & ~named,
+                some & ~says_none,
                 f"the group is keyed by {listed(sheet.roles[role])}, and only some are filled in.",
             )
+    for name in dict.fromkeys(name for names in sheet.groups.values() for name in names):
+        column = sheet.table[name]
+        blank = values.blank(column, keep=["0", "0.0", "0,0"]) | column.str.casefold().isin(none).to_numpy()
+        frame[f" {name}"] = values.labels(column, blank)
+    outbreak = _outbreaks(sheet, values, "outbreak" in named)
     if "id" in frame:
-        repeated = frame["id"].duplicated(keep=False) & frame["id"].notna()
+        repeated = keyed([*outbreak, frame["id"]]).duplicated(keep=False) & frame["id"].notna()
         values.complain(
             frame["id"].rename(listed(sheet.roles["id"])),
             repeated,
             "the id is repeated. Keep one row a person or, if ids repeat across households, "
             "key them by both: columns={'id': ['household', 'id']}.",
         )
-    if "group" in frame:
-        unused = (
-            none
-            - BLANKS
-            - {
-                c.casefold()
-                for r in ("group", "group_type")
-                for n in sheet.roles.get(r, ())
-                for c in sheet.table[n].unique()
-            }
+    keys = [name for names in (*sheet.groups.values(), *map(sheet.roles.get, LABELS[2:])) for name in names or ()]
+    if keys and (unused := none - BLANKS - {cell.casefold() for name in keys for cell in sheet.table[name].unique()}):
+        groups = frame["group"] if "group" in frame else frame[f" {keys[-1]}"]
+        values.problems.append(
+            f"no_group names {listed(unused)}, but the groups are {listed(groups.dropna().unique())}."
         )
-        if unused:
-            values.problems.append(
-                f"no_group names {listed(unused)}, but the groups are {listed(frame['group'].dropna().unique())}."
-            )
-        if "group_type" in frame and none:
-            frame["group"] = frame["group"].mask(sheet.column("group_type").str.casefold().isin(none))
+    if "group" in frame and "group_type" in frame and none:
+        frame["group"] = frame["group"].mask(sheet.column("group_type").str.casefold().isin(none))
     if "immune" in sheet.roles:
         frame["immune"] = values.flags(sheet.column("immune")) == 1
-    used = {names[0] for role, names in sheet.roles.items() if len(names) == 1 and role not in COUNTS}
+    used = {
+        names[0] for role, names in sheet.roles.items() if len(names) == 1 and role not in (*COUNTS, *OPTIONAL_ROLES)
+    }
     used -= {name for role in ("household", "group") for name in sheet.roles.get(role, ())}
     for name in sheet.table.columns.drop_duplicates(keep=False):
         if name not in used and name.casefold() not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
             frame[name] = values.covariate(sheet.table[name])
+    if outbreak and sheet.roles["outbreak"] != ["outbreak"]:
+        frame["outbreak"] = outbreak[0]
     return frame
+
+
+def _outbreaks(sheet: Sheet, values: Values, named: bool) -> list[pd.Series]:
+    """The column of outbreaks, if there is one with that role."""
+    if "outbreak" not in sheet.roles:
+        return []
+    column = sheet.column("outbreak")
+    blank = values.blank(column, keep=["0", "0.0", "0,0"])
+    if named:
+        values.complain(column, blank, "everyone needs an outbreak. Fill it in.")
+    if (named or labels_outbreaks(column.mask(blank))) and column[~blank].nunique() > 1:
+        return [values.labels(column, blank)]
+    del sheet.roles["outbreak"]
+    return []
 
 
 def _refuse_totals(sheet: Sheet, values: Values) -> None:
@@ -114,7 +134,10 @@ def join_census(census: pd.DataFrame, cases: pd.DataFrame, outcomes: pd.DataFram
         raise DataError(
             "To join a list of cases to a census, both need an id column. Name it with columns={'id': ...}."
         )
-    place = pd.Index(census["id"]).get_indexer(cases["id"])
+    keys = ["id"] if census["id"].is_unique else ["outbreak", "id"]
+    if keys[0] not in cases:
+        raise DataError("The census repeats ids across outbreaks, so the list of cases needs an outbreak column too.")
+    place = pd.Index(keyed([census[key] for key in keys])).get_indexer(keyed([cases[key] for key in keys]))
     if (place < 0).any():
         absent = [f"{name} (row {row})" for row, name in cases["id"][place < 0].items()]
         raise DataError(
@@ -122,9 +145,13 @@ def join_census(census: pd.DataFrame, cases: pd.DataFrame, outcomes: pd.DataFram
         )
     cases, outcomes = (table.set_axis(census.index[place]) for table in (cases, outcomes))
     problems = []
-    for name in cases.columns.intersection([*LABELS[1:], "immune"]).intersection(census.columns):
+    for name in cases.columns.intersection([*LABELS[1:], "immune", *(c for c in cases if c[0] == " ")]).intersection(
+        census.columns
+    ):
         if (differs := cases[name].notna() & (cases[name] != census[name].loc[cases.index])).any():
-            problems.append(f"Person {listed(cases['id'][differs])} has another {name} in the census. Correct one.")
+            problems.append(
+                f"Person {listed(cases['id'][differs])} has another {name.strip()} in the census. Correct one."
+            )
     if only := [name for name in LABELS[1:] if name in cases and name not in census]:
         problems.append(f"Only the list of cases has {listed(only)}. The census needs it for everyone.")
     if problems:

@@ -6,7 +6,6 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +42,7 @@ class Values:
         self.codes |= {f"{code}{mark}0" for code in self.codes if re.fullmatch(r"-?\d+", code) for mark in ".,"}
         self.problems: list[str] = []
 
-    def complain(self, column: pd.Series, bad: Any, complaint: str) -> None:
+    def complain(self, column: pd.Series, bad: np.ndarray | pd.Series, complaint: str) -> None:
         if np.any(bad):
             shown = [f"{row} ({text!r})" for row, text in column[bad].iloc[:10].items()]
             self.problems.append(

@@ -5,11 +5,40 @@ Every person has random streams of their own, keyed by one number from the calle
 key therefore make the same contacts wherever their rates agree, which is what lets scenarios share random numbers.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from epimix.jit import jit, lean, prefetch
+from epimix.utils.jit import jit, lean, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Mixing(NamedTuple):
+    """Who meets whom. The first three are those of `Units`."""
+
+    of_person: np.ndarray
+    table: np.ndarray
+    members: np.ndarray
+    rates: np.ndarray  # by route
+    stratum: np.ndarray
+    risk: np.ndarray  # the multiplier of a person's hazard, by stratum and route
+    most: np.ndarray  # its largest, by route
+
+
+class Illness(NamedTuple):
+    latent: np.ndarray
+    infectious: np.ndarray
+    infectivity: np.ndarray
+    profile: np.ndarray  # rows of shares and times; empty if infectiousness is constant
+    whole_days: bool
+
+
+class Closures(NamedTuple):
+    edges: np.ndarray
+    multipliers: np.ndarray  # by kind of unit and spell
+    kind: np.ndarray
+    layers: np.ndarray  # each kind's largest multiplier, rounded up
 
 
 @jit
@@ -86,50 +115,56 @@ def workspace(n: int) -> tuple[np.ndarray, ...]:
 
 
 @jit
+def exponentials(key: np.uint64, n: int) -> np.ndarray:
+    """Each person's resistance to the background."""
+    values = np.empty(n)
+    for person in range(n):
+        values[person] = -np.log(_uniform(_stream(key, person, 0))[1])
+    return values
+
+
+@lean
+def _time_of(profile: np.ndarray, share: float) -> float:
+    """When that share of a case's infectiousness has passed."""
+    k = _spell(profile[0], share)
+    if k == profile.shape[1]:
+        return np.inf
+    part = (share - profile[0, k - 1]) / (profile[0, k] - profile[0, k - 1])
+    return profile[1, k - 1] + part * (profile[1, k] - profile[1, k - 1])
+
+
+@jit
 def run(
     key: np.uint64,
-    household: np.ndarray,
-    group: np.ndarray,
-    members: np.ndarray,
-    first: np.ndarray,
-    group_route: np.ndarray,
-    rates: np.ndarray,
-    latent: np.ndarray,
-    infectious: np.ndarray,
-    susceptibility: np.ndarray,
-    infectivity: np.ndarray,
-    protected: np.ndarray,
+    mixing: Mixing,
+    illness: Illness,
+    closures: Closures,
     index: np.ndarray,
     index_times: np.ndarray,
-    since: float,
+    background: np.ndarray,
+    exposed: np.ndarray,
+    protected: np.ndarray,
     until: float,
-    edges: np.ndarray,
-    multipliers: np.ndarray,
-    group_kind: np.ndarray,
-    layers: np.ndarray,
-    most: float,
     space: tuple[np.ndarray, ...],
 ) -> None:
     """Fill a `workspace` with infection times (inf for none), infectors and routes.
 
-    ``rates`` is in the order of the routes. ``layers`` is each kind's largest multiplier, rounded up, and ``most``
-    the largest susceptibility.
+    People can be infected from ``exposed`` to ``protected``, and from outside at their time in ``background``.
     """
-    n, households, community = len(household), len(first) - 1 - len(group_route), len(rates) - 2
-    (infection, infector, route, times, people), size = space, 0
-    thinned = len(edges) > 0 or len(susceptibility) > 1
+    (of_person, table, members, rates, stratum, risk, most), (edges, multipliers, kinds, layers) = mixing, closures
+    latent, infectious, infectivity, profile, whole_days = illness
+    (n, columns), (infection, infector, route, times, people), size = of_person.shape, space, 0
+    thinned, varying = len(edges) > 0 or len(stratum) > 1, profile.shape[1] > 0
 
     for k, person in enumerate(index):
         infection[person] = -np.inf  # conditioned on, so nobody infects them earlier
         _queue(times, people, size, index_times[k], person)
         size += 1
-    if rates[-1] > 0:
-        for person in range(n):
-            time = since - np.log(_uniform(_stream(key, person, 0))[1]) / (rates[-1] * _of(susceptibility, person))
-            if time <= until and time < min(infection[person], _of(protected, person)):
-                infection[person], route[person] = time, community + 1
-                _queue(times, people, size, time, person)
-                size += 1
+    for person, time in enumerate(background):
+        if time <= until and time < min(infection[person], _of(protected, person)):
+            infection[person], route[person] = time, len(rates) - 1
+            _queue(times, people, size, time, person)
+            size += 1
 
     while size:
         time, source = times[0], people[0]
@@ -137,46 +172,37 @@ def run(
         _dequeue(times, people, size)
         for k in range(min(size, 3)):  # in a large population, most of the time goes on waiting for memory
             prefetch(infection, people[k])
-            prefetch(household, people[k])
-            prefetch(group, people[k])
+            prefetch(of_person, people[k] * columns)
         if size:
-            prefetch(first, household[people[0]])
+            prefetch(table, of_person[people[0], 0] * table.shape[1])
         if time > infection[source] > -np.inf:
             continue  # superseded by an earlier contact
-        prefetch(members, first[household[source]])
-        onset = time + _of(latent, source)
+        prefetch(members, table[of_person[source, 0], 0])
+        onset = np.floor(time) if whole_days else time + _of(latent, source)
         stop = min(onset + _of(infectious, source), until)
-        for level in range(3):
-            if level == 0:
-                low = first[household[source]]
-                count = first[household[source] + 1] - low
-                way, kind, rate = 0, 0, rates[0] * count * (count > 1)
-            elif level == 2:
-                low, count, way, kind, rate = 0, n, community, 1, rates[community]
-            elif group[source] >= 0:
-                low = first[households + group[source]]
-                count = first[households + group[source] + 1] - low
-                way, kind = group_route[group[source]], group_kind[group[source]]
-                rate = rates[way]
-            else:
+        for column in range(columns):
+            unit = of_person[source, column]
+            if unit < 0 or table[unit, 1] == 1:
                 continue
-            rate *= most * _of(infectivity, source)
+            low, count, way, kind = table[unit, 0], table[unit, 1], table[unit, 3], kinds[unit if len(kinds) > 1 else 0]
+            rate = rates[way] * (count / table[unit, 2]) * (most[way] * _of(infectivity, source))
             # A factor above 1 adds layers of contacts, and leaves those of the first layer as they were.
             for layer in range(layers[kind] if rate > 0 else 0):
-                state, time = _stream(key, source, 1 + level + 3 * layer), onset
+                state, clock = _stream(key, source, 1 + column + columns * layer), 0.0 if varying else onset
                 while True:
                     state, u = _uniform(state)
-                    time -= np.log(u) / rate
+                    clock -= np.log(u) / rate
+                    time = onset + _time_of(profile, clock) if varying else clock
                     if time > stop:
                         break
                     state, u = _uniform(state)
-                    target = int(u * count) if level == 2 else members[low + int(u * count)]
+                    target = int(u * count) if count == n else members[low + int(u * count)]
                     state += _GOLDEN  # reserved for thinning, whether or not it is needed
-                    if time >= infection[target] or time >= _of(protected, target):
+                    if time >= infection[target] or not _of(exposed, target) < time < _of(protected, target):
                         continue
                     if thinned:
-                        factor = multipliers[kind, _spell(edges, time)]
-                        keep = min(factor - layer, 1.0) * _of(susceptibility, target) / most
+                        keep = min(multipliers[kind, _spell(edges, time)] - layer, 1.0)
+                        keep = keep * risk[stratum[target if len(stratum) > 1 else 0], way] / most[way]
                         if _uniform(state - _GOLDEN)[1] >= keep:
                             continue
                     infection[target], infector[target], route[target] = time, source, way

@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import json
-import os
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from epimix.errors import listed
-from epimix.files import writing
+from epimix.utils.files import writing
+from epimix.utils.types import FilePath, Json
 
 FORMAT_VERSION = 1
 
 
+class Replicate(TypedDict):
+    scenario: int
+    outbreak: int
+    view: str
+    cases: int | None
+    rows: list[dict[str, float | str]]
+    status: str
+    message: str
+    correlation: float | None
+
+
 class Folder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
 
-    def settings(self) -> dict[str, Any] | None:
+    def settings(self) -> dict[str, Json] | None:
         file = self.path / "study.json"
         if not file.exists():
             return None
@@ -26,25 +37,25 @@ class Folder:
             raise ValueError(f"{self.path} has format {stored['format']}, from a later epimix. Upgrade to open it.")
         return stored["settings"]
 
-    def claim(self, settings: dict[str, Any]) -> None:
+    def claim(self, settings: dict[str, Json]) -> None:
         """Start a study here, or check that the one here is the same."""
         settings, stored = json.loads(json.dumps(settings)), self.settings()
         if stored is None:
             if self.path.exists() and any(not file.name.startswith(".") for file in self.path.iterdir()):
                 raise FileExistsError(f"{self.path} holds other files. Give a study a folder of its own.")
             self._write("study.json", {"format": FORMAT_VERSION, "settings": settings})
-        elif differing := [name for name in settings if settings[name] != stored.get(name)]:
+        elif differing := [name for name in settings | stored if settings.get(name) != stored.get(name)]:
             raise ValueError(
                 f"The study in {self.path} has other settings ({listed(differing)}), so it cannot be resumed with "
                 "these. Use its settings, or another folder."
             )
 
-    def add(self, replicate: dict[str, Any]) -> None:
+    def add(self, replicate: Replicate) -> None:
         self._write("replicates/{scenario}-{outbreak}-{view}.json".format(**replicate), replicate)
 
-    def replicates(self) -> list[dict[str, Any]]:
+    def replicates(self) -> list[Replicate]:
         return [json.loads(file.read_text(encoding="utf-8")) for file in self.path.glob("replicates/[0-9]*.json")]
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
+    def _write(self, name: str, content: object) -> None:
         with writing(self.path / name, overwrite=True) as partial:
             partial.write_text(json.dumps(content), encoding="utf-8")

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from epimix.analysis.parameters import is_probability
 from epimix.errors import unknown
-from epimix.population import Described
-from epimix.results.drawing import COLOURS, GREY, MARKERS, label, panels
-from epimix.studies.folder import Folder
+from epimix.plots.drawing import COLOURS, GREY, MARKERS, AxesLike, label, panels
+from epimix.studies.folder import Folder, Replicate
+from epimix.utils.described import Described
+from epimix.utils.types import FilePath, Json
 
 KEYS = ["scenario", "outbreak", "view"]
 NUMBERS = ["truth", "mean", "sd", "median", "lower", "upper", "rank", "ess_bulk", "ess_tail", "r_hat"]
 RANKS = 100  # a rank counts the draws below the truth, out of 99 evenly spaced ones
+
+
+def _views(settings: dict[str, Json]) -> list[str]:
+    return cast("list[str]", settings["views"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,11 +45,11 @@ class Study(Described):
 
     table: pd.DataFrame
     replicates: pd.DataFrame
-    settings: dict[str, Any]
+    settings: dict[str, Json]
 
     @classmethod
-    def _of(cls, replicates: list[dict[str, Any]], settings: dict[str, Any]) -> Study:
-        ordered = sorted(replicates, key=lambda r: (r["scenario"], r["outbreak"], settings["views"].index(r["view"])))
+    def _of(cls, replicates: list[Replicate], settings: dict[str, Json]) -> Study:
+        ordered = sorted(replicates, key=lambda r: (r["scenario"], r["outbreak"], _views(settings).index(r["view"])))
         table = pd.DataFrame(
             [r | row for r in ordered for row in r["rows"] or [{}]], columns=[*KEYS, "parameter", *NUMBERS, "status"]
         )
@@ -52,7 +57,7 @@ class Study(Described):
         return cls(table, overview.astype({"correlation": float}), settings)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Study:
+    def load(cls, path: FilePath) -> Study:
         """Open the folder that `study` was given as ``out``, finished or not."""
         folder = Folder(path)
         if (settings := folder.settings()) is None:
@@ -91,13 +96,13 @@ class Study(Described):
         for name in rows or ():
             if name not in every:
                 raise unknown("row", name, every)
-        return rows or [name for name in every if not name.startswith(("p_H", "pi_"))]
+        return rows or [name for name in every if not is_probability(name)]
 
-    def plot(self, measure: str = "width", *, rows: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    def plot(self, measure: str = "width", *, rows: Sequence[str] | None = None, ax: AxesLike = None) -> np.ndarray:
         """Each view's ``"bias"``, ``"width"`` or ``"coverage"``, ± 2 Monte Carlo errors, with a panel a parameter."""
         if measure not in ("bias", "width", "coverage"):
             raise unknown("measure", measure, ["bias", "width", "coverage"])
-        rows, summary, views = self._rows(rows), self.summary.reset_index(), list(self.settings["views"])
+        rows, summary, views = self._rows(rows), self.summary.reset_index(), _views(self.settings)
         axes, scenarios = panels(ax, len(rows), height=2.8), summary["scenario"].nunique()
         for one, name in zip(axes, rows, strict=False):
             parts = summary[summary["parameter"] == name].groupby("scenario")
@@ -114,7 +119,7 @@ class Study(Described):
             axes[min(len(rows), len(axes)) - 1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return axes
 
-    def plot_ranks(self, *, rows: Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    def plot_ranks(self, *, rows: Sequence[str] | None = None, ax: AxesLike = None) -> np.ndarray:
         """The ranks' distribution function minus the uniform one. If calibrated, it stays in the 95% band."""
         rows, levels = self._rows(rows), np.arange(RANKS + 1) / RANKS
         axes = panels(ax, len(rows), height=2.6)
@@ -134,4 +139,4 @@ class Study(Described):
         """What the study holds, as headings and short texts."""
         counts = self.replicates["status"].value_counts()
         statuses = {status: f"{counts.get(status, 0):,}" for status in ("ok", "unconverged", "failed")}
-        return {"views": ", ".join(self.settings["views"]), "fits": f"{len(self.replicates):,}", **statuses}
+        return {"views": ", ".join(_views(self.settings)), "fits": f"{len(self.replicates):,}", **statuses}

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from epimix import datasets
-from epimix.data import CompleteData, Data
+from epimix.analysis.cautions import PSEUDO_BIAS
+from epimix.analysis.rates import Rates
+from epimix.data import Data
 from epimix.data.final_size import household_cases
+from epimix.data.population import Population
 from epimix.errors import expecting
-from epimix.inference.maximum import mle
-from epimix.inference.sampling import fit
-from epimix.likelihoods.evaluate import PSEUDO_BIAS
-from epimix.population import Population
-from epimix.rates import Rates
-from epimix.results.tables import correlations, summary
+from epimix.likelihoods.maximum import mle
+from epimix.posterior.tables import correlations, summary
+from epimix.sampling.run import fit
 from epimix.simulation.outbreak import simulate
 
 SEEDS = range(1000)
@@ -31,10 +31,10 @@ class Example:
     rates: Rates
     households: tuple[int, ...]  # the paper's numbers of households with 0, 1, ... cases
 
-    def lookalike(self) -> tuple[int, CompleteData]:
+    def lookalike(self) -> tuple[int, Data]:
         """Of the outbreaks from `SEEDS`, the one whose households by number of cases are closest to the paper's."""
 
-        def outbreak(seed: int) -> CompleteData:
+        def outbreak(seed: int) -> Data:
             return simulate(self.population, self.rates, index_ids=[1], min_cases=100, seed=seed)
 
         def distance(seed: int) -> int:

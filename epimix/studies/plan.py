@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from epimix.data import CompleteData, Data
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.assumptions import FORMULAS, AssumptionKeywords, Assumptions
+from epimix.analysis.incidence import Series
+from epimix.analysis.rates import Rates
+from epimix.data import Data, TimedData
+from epimix.data.population import Population
 from epimix.errors import expecting
-from epimix.inference.diagnostics import posterior_rows
-from epimix.inference.layout import Derived
-from epimix.inference.parameters import Parameters, Priors
-from epimix.inference.sampling import fit
-from epimix.likelihoods.setting import Setting
-from epimix.periods import as_period
-from epimix.population import Population
-from epimix.rates import Rates
-from epimix.results.tables import summary_table
-from epimix.simulation.outbreak import MAX_ATTEMPTS, Introductions, Process
+from epimix.model.joint_prior import JointPrior, prior_dict
+from epimix.posterior.diagnostics import posterior_rows
+from epimix.posterior.tables import summary_table
+from epimix.sampling.run import FitKeywords, fit
+from epimix.simulation.observation import Simulation
+from epimix.simulation.outbreak import MAX_ATTEMPTS
+from epimix.studies.folder import Replicate
 from epimix.studies.outcome import RANKS
+from epimix.theory.derived import Derived
+from epimix.utils.types import Json, Priors
 
-VIEWS = ("complete", "onsets", "exact", "pseudo")
+FINAL_SIZES = ("exact", "pseudo")
+VIEWS = ("complete", "onsets", *FINAL_SIZES)
 MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.05, 100, 0.01  # a replicate's limits: over hundreds, 1.01 is passed by chance
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -37,82 +46,133 @@ class Plan:
     index_cases: int
     resolution: float | None
     priors: Priors
-    assumptions: dict[str, Any] = field(default_factory=dict)
-    sampling: dict[str, int] = field(default_factory=dict)
+    assumptions: AssumptionKeywords
+    sampling: dict[str, int]
+    design: str = "population"
+    until: float | None = None
+    follow_up: float | None = None
 
-    def parameters(self) -> Parameters:
-        """The model of a finished outbreak in this population, whoever falls ill."""
-        never, nobody = np.full(len(self.population), np.nan), np.zeros(len(self.population), bool)
-        times: dict[str, Any] = {"infection": never, "onset": never, "removal": never}
-        empty = CompleteData(population=self.population, case=nobody, index_case=nobody, **times)
-        return Parameters(Setting.of(empty, self.assumptions), self.priors)
+    def simulation(self, rates: Rates) -> Simulation:
+        # What is estimated is simulated at its value in the rates.
+        given = self.assumptions | ({} if rates.size_exponent is None else {"size_exponent": rates.size_exponent})
+        assumptions = Assumptions.of(self.population, given, known=True)
+        return Simulation.of(assumptions, rates, self.design, self.until, self.follow_up).seeded(
+            None if self.index_cases == 1 else self.index_cases
+        )
+
+    def joint_prior(self) -> JointPrior:
+        """The model of data like those simulated, whoever falls ill."""
+        background = any(rates.background for rates in self.rates or ()) or "background" in prior_dict(self.priors)
+        assumptions = Assumptions.of(self.population, self.assumptions, known=True)
+        ratios = {FORMULAS[name]: dict.fromkeys(c.terms, 1.0) for name, c in assumptions.covariates.items()}
+        ratios["closure_factor"] = {c.name: 1.0 for c in assumptions.closures if not isinstance(c.factor, Real)}
+        exponent = None if isinstance(assumptions.size_exponent, Real | None) else 0.0
+        quiet = Rates(background=1e-300 * background, size_exponent=exponent, **ratios)  # type: ignore[arg-type]
+        example = self.simulation(quiet).run(np.random.default_rng(0))
+        return JointPrior(Analysis.of(example, self.assumptions), self.priors)
 
     def check(self) -> None:
         """Refuse now what would make every replicate fail."""
-        setting = self.parameters().setting
-        for name in ("latent", "infectious"):
-            as_period(self.assumptions[name], name, known=True)
+        analysis = self.joint_prior().analysis
         for rates in self.rates or ():
-            setting.vector(rates)
-        for view in {"exact", "pseudo"} & set(self.views):
-            Setting.of(setting.data.final_size(), self.assumptions | {"likelihood": view})
+            analysis.vector(rates)
+        for view in self.views:
+            if view in FINAL_SIZES and analysis.data.timed and analysis.has_background:
+                raise ValueError(
+                    f"The view {view!r} is of final sizes, whose background is per outbreak and not per unit of time. "
+                    "Study them apart, without until= or follow_up=."
+                )
+            if view not in FINAL_SIZES and not (
+                analysis.data.timed and (view == "onsets" or analysis.data.kind == view)
+            ):
+                raise ValueError(
+                    f"The view {view!r} needs times that this study does not record. A serial interval gives "
+                    "only onsets, "
+                    "and infection from outside needs until= or follow_up=."
+                )
+            with expecting():
+                Analysis.of(self.view(analysis.data, view), self.assumptions | {"likelihood": view})
 
-    def describe(self) -> dict[str, Any]:
-        """Everything that affects the results, as plain values."""
-        parameters = self.parameters()
-        setting, people = parameters.setting, pd.util.hash_pandas_object(self.population.to_frame())
+    def describe(self) -> dict[str, Json]:
+        """Everything that affects the results, as plain values. What format 1 lacked is left out if unused."""
+        joint, people = self.joint_prior(), pd.util.hash_pandas_object(self.population.to_frame())
+        analysis, assumptions = joint.analysis, joint.analysis.assumptions
+        series, later = assumptions.background_incidence, ("background_ratio", "size_exponent")
+        extras: dict[str, Json] = {
+            "design": self.design if self.design != "population" else None,
+            "until": self.until,
+            "follow_up": self.follow_up,
+            "background_risk": assumptions.covariates["background_risk"].formula,
+            "background_incidence": [series.edges.tolist(), series.values.tolist()]
+            if isinstance(series, Series)
+            else None,
+            "immune": None if assumptions.size_exponent is None else _digest(self.population.residents),
+            **{name: p.record() for name, p in assumptions.periods.items() if name not in ("latent", "infectious")},
+        }
+        scenarios = [
+            {k: v for k, v in vars(r).items() if k not in later or v not in (None, {})} for r in self.rates or ()
+        ]
         return {
-            "population": hashlib.sha256(people.to_numpy().tobytes()).hexdigest(),
-            "rates": "prior" if self.rates is None else [vars(rates) for rates in self.rates],
+            "population": _digest(people.to_numpy()),
+            "rates": scenarios or "prior",
             **{name: getattr(self, name) for name in ("views", "seed", "min_cases", "index_cases", "resolution")},
-            "priors": parameters.describe(),
-            "prior_numbers": [prior.numbers for prior in parameters.priors],
-            "periods": [setting.period(name).record() for name in ("latent", "infectious")],
-            "formulas": [setting.susceptibility.formula, setting.infectivity.formula],
-            "closures": [closure.record() for closure in setting.closures],
+            "priors": joint.describe(),
+            "prior_numbers": [prior.numbers for prior in joint.priors],
+            "periods": [analysis.period(name).record() for name in ("latent", "infectious")],
+            "formulas": [assumptions.covariates[name].formula for name in ("susceptibility", "infectivity")],
+            "closures": [closure.record() for closure in assumptions.closures],
             "sampling": self.sampling,
+            **{name: value for name, value in extras.items() if value is not None},
         }
 
-    def simulate(self, scenario: int, number: int) -> tuple[CompleteData, dict[str, float]]:
-        """An outbreak that took off, and the true value of each parameter."""
-        parameters, rng = self.parameters(), np.random.default_rng([self.seed, scenario, number])
-        setting = parameters.setting
+    def simulate(self, scenario: int, number: int) -> tuple[Data, dict[str, float], Priors]:
+        """Data with enough cases, the true value of each parameter, and the priors under which to fit them."""
+        joint, rng = self.joint_prior(), np.random.default_rng([self.seed, scenario, number])
+        analysis, priors = joint.analysis, prior_dict(self.priors)
+        if "background" in joint.names and "background" not in priors:
+            # Its default prior depends on the follow-up, which must not change from the one that it was drawn from.
+            priors["background"] = joint.priors[joint.names.index("background")].dist
         for _ in range(MAX_ATTEMPTS):
             if self.rates is None:  # drawn again after a rejection, so that the prior stays the right one
-                x = parameters.layout.slots(parameters.quantiles(rng.random(len(parameters.names))))
+                x = joint.free.vector(joint.quantiles(rng.random(len(joint.names))))
             else:
-                x = setting.vector(self.rates[scenario])
-            periods = setting.period("latent"), setting.period("infectious")
-            process = Process(
-                self.population,
-                setting.rates(x),
-                *periods,
-                setting.susceptibility,
-                setting.infectivity,
-                setting.closures,
-            )
-            index = Introductions.at_zero(rng.choice(len(self.population), self.index_cases, replace=False))
-            if (outbreak := process.run(index, rng)).case.sum() >= self.min_cases:
-                return outbreak, {name: float(v[0]) for name, v in Derived(setting).rows(x[None]).items()}
+                x = analysis.vector(self.rates[scenario])
+            if (outbreak := self.simulation(analysis.rates(x)).run(rng)).case.sum() >= self.min_cases:
+                return outbreak, {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}, priors
         raise ValueError(f"None of {MAX_ATTEMPTS:,} outbreaks reached min_cases={self.min_cases}.")
 
-    def view(self, outbreak: CompleteData, view: str) -> Data:
-        if view in ("exact", "pseudo"):
+    def view(self, outbreak: Data, view: str) -> Data:
+        if view in FINAL_SIZES:
             return outbreak.final_size()
+        assert isinstance(outbreak, TimedData)
         return outbreak if view == "complete" else outbreak.onsets(self.resolution)
 
-    def run(self, scenario: int, number: int, view: str) -> dict[str, Any]:
+    def run(self, scenario: int, number: int, view: str) -> Replicate:
         """Simulate and fit one replicate. A failure is a result too."""
-        found: dict[str, Any] = {"scenario": scenario, "outbreak": number, "view": view, "cases": None, "rows": []}
+        found = Replicate(
+            scenario=scenario,
+            outbreak=number,
+            view=view,
+            cases=None,
+            rows=[],
+            status="failed",
+            message="",
+            correlation=None,
+        )
         seed = int(np.random.SeedSequence([self.seed, scenario, number, VIEWS.index(view)]).generate_state(2)[1])
         try:
-            outbreak, truth = self.simulate(scenario, number)
+            outbreak, truth, priors = self.simulate(scenario, number)
             found["cases"] = int(outbreak.case.sum())
             with expecting():
-                options = self.assumptions | self.sampling | {"priors": self.priors, "likelihood": view}
-                result = fit(self.view(outbreak, view), **options, seed=seed, cores=1, progressbar=False)
+                options: FitKeywords = {**self.assumptions, **self.sampling} | {
+                    "priors": priors,
+                    "likelihood": view,
+                    "seed": seed,
+                    "cores": 1,
+                }  # type: ignore[assignment]
+                result = fit(self.view(outbreak, view), **options | {"progressbar": False})
         except Exception as error:  # whatever it is, it is counted and shown
-            return found | {"status": "failed", "message": f"{type(error).__name__}: {error}", "correlation": None}
+            return found | {"message": f"{type(error).__name__}: {error}"}
         table, draws = summary_table(result), {name: v.ravel() for name, v in posterior_rows(result).items()}
         for name, row in table.to_dict("index").items():
             spaced = draws[name][np.arange(RANKS - 1) * len(draws[name]) // (RANKS - 1)]

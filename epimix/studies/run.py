@@ -8,27 +8,33 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from itertools import islice, product
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Unpack, cast
 
 import cloudpickle
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from epimix.analysis.assumptions import KEYWORDS, AssumptionKeywords, with_defaults
+from epimix.analysis.rates import Rates
+from epimix.data.designs import design_named
+from epimix.data.population import Population
 from epimix.errors import unknown, warn
-from epimix.inference.parameters import Priors
-from epimix.inference.sampling import available_cores
-from epimix.population import Population
-from epimix.rates import Rates
-from epimix.studies.folder import Folder
+from epimix.sampling.run import available_cores
+from epimix.studies.folder import Folder, Replicate
 from epimix.studies.outcome import Study
 from epimix.studies.plan import VIEWS, Plan
+from epimix.utils.types import FilePath, Priors
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Task = tuple[int, int, str]
-ASSUMPTIONS = ("latent", "infectious", "susceptibility", "infectivity", "closures")
+ASSUMPTIONS = [name for name in KEYWORDS if name != "likelihood"]
+USUAL_VIEWS = ("complete", "exact")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -36,7 +42,7 @@ def study(
     population: Population,
     rates: Rates | Sequence[Rates] | str,
     *,
-    views: Sequence[str] = ("complete", "exact"),
+    views: Sequence[str] = USUAL_VIEWS,
     outbreaks: int = 100,
     min_cases: int | None = None,
     index_cases: int = 1,
@@ -46,13 +52,16 @@ def study(
     tune: int = 300,
     chains: int = 2,
     workers: int | None = None,
-    client: Any = None,
-    out: str | os.PathLike[str] | None = None,
+    client: Client | str | None = None,
+    out: FilePath | None = None,
     progressbar: bool | None = None,
     seed: int | None = None,
-    **assumptions: Any,
+    design: str = "population",
+    follow_up: float | None = None,
+    until: float | None = None,
+    **assumptions: Unpack[AssumptionKeywords],
 ) -> Study:
-    """Simulate many outbreaks and fit each in several ways, to learn what data like these can tell.
+    """Simulate many outbreaks, or household studies, and fit each, to learn what data like these can tell.
 
     Parameters
     ----------
@@ -62,10 +71,11 @@ def study(
         The true `Rates`; a list of them, each a *scenario*; or ``"prior"``, for simulation-based calibration.
     views
         The kinds of data to compare: ``"complete"``, ``"onsets"``, and final sizes by ``"exact"`` or ``"pseudo"``.
+        If observation ends, or there is a serial interval, the default is ``"onsets"``.
     outbreaks
         How many in each scenario. Every view sees the same ones.
     min_cases, index_cases
-        Smaller outbreaks are simulated again (by default, under a tenth of the population); and how each starts.
+        Smaller outbreaks are simulated again (by default, under a tenth of a population); and how each starts.
     resolution
         Round the onsets down to this.
     priors, draws, tune, chains
@@ -79,19 +89,28 @@ def study(
         By default it is shown on a terminal and in a notebook.
     seed
         The same seed gives the same table. Without one, a seed is drawn and stored in the settings.
+    design, follow_up, until
+        As for `simulate`.
     **assumptions
-        ``latent`` and ``infectious`` (both 1 by default), ``susceptibility``, ``infectivity`` and ``closures``,
-        used both to simulate and to fit.
+        Those of `build_model`, used both to simulate and to fit. ``latent`` and ``infectious`` are 1 by default.
+        With ``size_exponent="estimate"``, its true value is that in the rates.
     """
+    study_design = design_named(design)
+    if views is USUAL_VIEWS and (until or follow_up or assumptions.get("serial_interval") is not None):
+        views = "onsets"
+    elif views is USUAL_VIEWS and not study_design.closed:
+        views = "pseudo" if design == "sample" else "exact"
     views = (views,) if isinstance(views, str) else tuple(dict.fromkeys(views))
     for what, given, valid in (("view", views or [None], VIEWS), ("assumption", assumptions, ASSUMPTIONS)):
         for name in given:
             if name not in valid:
                 raise unknown(what, name, valid)
-    scenarios: Any = None if rates == "prior" else [rates] if isinstance(rates, Rates) else list(rates)
+    scenarios = None if rates == "prior" else [rates] if isinstance(rates, Rates) else list(rates)
     if scenarios is not None and not (scenarios and all(isinstance(one, Rates) for one in scenarios)):
         raise TypeError(f"rates must be em.Rates, a list of them, or 'prior'; not {rates!r}.")
-    min_cases = max(len(population) // 10, index_cases + 1) if min_cases is None else min_cases
+    if min_cases is None:  # a household study is analysed however little spread it finds
+        town = study_design.closed or (design == "sample" and until is None)
+        min_cases = max(len(population) // 10, index_cases + 1) if town else 1
     sampling, workers = (
         {"draws": draws, "tune": tune, "chains": chains},
         available_cores() if workers is None else workers,
@@ -105,19 +124,21 @@ def study(
             )
     folder = None if out is None else Folder(out)
     if seed is None:
-        seed = ((folder and folder.settings()) or {"seed": secrets.randbits(32)})["seed"]
-    assumptions = {"latent": 1.0, "infectious": 1.0} | {name: v for name, v in assumptions.items() if v is not None}
+        seed = cast("int", ((folder and folder.settings()) or {"seed": secrets.randbits(32)})["seed"])
     plan = Plan(
         population,
-        scenarios,
+        cast("list[Rates] | None", scenarios),
         views,
         int(seed),
         int(min_cases),
         int(index_cases),
         resolution,
         priors,
-        assumptions,
+        with_defaults(assumptions, {"latent": 1.0, "infectious": 1.0}),
         sampling,
+        design,
+        until and float(until),
+        follow_up and float(follow_up),
     )
     plan.check()
     settings, done = plan.describe(), []
@@ -144,11 +165,11 @@ def study(
     return result
 
 
-def _replicate(plan: Plan, task: Task) -> dict[str, Any]:
+def _replicate(plan: Plan, task: Task) -> Replicate:
     return plan.run(*task)
 
 
-def _locally(plan: Plan, tasks: list[Task], workers: int) -> Iterator[dict[str, Any]]:
+def _locally(plan: Plan, tasks: list[Task], workers: int) -> Iterator[Replicate]:
     if workers == 1 or len(tasks) < 2:
         yield from (plan.run(*task) for task in tasks)
         return
@@ -157,7 +178,7 @@ def _locally(plan: Plan, tasks: list[Task], workers: int) -> Iterator[dict[str, 
     pool, waiting, running = (
         loky.ProcessPoolExecutor(workers, env=_ONE_THREAD, initializer=_watch_parent, initargs=(os.getpid(),)),
         iter(tasks),
-        set[Any](),
+        set[Future[Replicate]](),
     )
     try:
         while running := running | {
@@ -181,7 +202,7 @@ def _watch_parent(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_cluster(plan: Plan, tasks: list[Task], client: Any) -> Iterator[dict[str, Any]]:
+def _on_cluster(plan: Plan, tasks: list[Task], client: Client | str) -> Iterator[Replicate]:
     try:
         import distributed
     except ImportError:
@@ -189,6 +210,7 @@ def _on_cluster(plan: Plan, tasks: list[Task], client: Any) -> Iterator[dict[str
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(distributed.Client(client, set_as_default=False))
+        assert not isinstance(client, str)
         # As a task, unlike scattered data, the plan is made again if the worker that holds it dies.
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan))
         waiting, running = iter(tasks), distributed.as_completed(loop=client.loop)

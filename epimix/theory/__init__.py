@@ -1,1 +1,1 @@
-"""Household outbreaks and the threshold R*."""
+"""Household outbreaks, the threshold R*, and what else follows from the parameters alone."""

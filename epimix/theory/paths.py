@@ -6,7 +6,7 @@ Every term is positive, so nothing cancels.
 
 import numpy as np
 
-from epimix.jit import jit
+from epimix.utils.jit import jit
 
 # Stands in for log 0 where -inf would meet a count of 0. `path_sum` turns it back into -inf.
 LOG_ZERO = np.float64(-1e200)  # PyTensor 2 would try a plain float as float32, and warn of overflow

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from epimix.jit import jit
 from epimix.theory.paths import LOG_ZERO
+from epimix.utils.jit import jit
 
 MAX_UNLIKE = 9
 

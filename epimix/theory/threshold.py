@@ -4,125 +4,90 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epimix.covariates import Design, design
+from epimix.analysis.assumptions import Assumptions, of_rates, with_defaults
+from epimix.analysis.periods import Period, PeriodLike, fixed
+from epimix.analysis.rates import Rates
+from epimix.data.population import Population
 from epimix.errors import unknown
-from epimix.periods import Gamma, Period, as_period
-from epimix.population import Population
-from epimix.rates import Rates
-from epimix.theory import reach
+from epimix.theory.transmission import Reach, Transmission, household_patterns, kinds_of_people
+from epimix.utils.rows import distinct
 
 MAX_PARTS = 200_000
-Households = dict[tuple[tuple[int, ...], int], float]  # (members' codes, slot) -> how many
-
-
-def household_patterns(population: Population, code: np.ndarray) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """The distinct households, as sorted tuples of their members' codes, and which one each household is."""
-    order, first = population._members
-    sizes, patterns = population.household_sizes, list[tuple[int, ...]]()
-    which = np.empty(len(sizes), dtype=np.intp)
-    for size in np.unique(sizes):
-        households = np.flatnonzero(sizes == size)
-        rows = np.sort(code[order[first[households, None] + np.arange(size)]], axis=1)
-        _, example, inverse = np.unique(rows.view(f"V{rows.itemsize * size}"), return_index=True, return_inverse=True)
-        which[households] = inverse.ravel() + len(patterns)
-        patterns += map(tuple, rows[example].tolist())
-    return patterns, which
-
-
-@dataclass(frozen=True)
-class Draws:
-    """Parameter values, with one row a draw. A gamma period may hold one mean and sd for each draw."""
-
-    lambda_H: np.ndarray
-    lambda_G: np.ndarray
-    lambda_C: np.ndarray
-    susceptibility_ratio: np.ndarray
-    infectivity_ratio: np.ndarray
-    infectious: Period
+Households = dict[tuple[tuple[int, ...], int], float]  # (members' codes, the matrix they count towards) -> how many
 
 
 class Threshold:
-    """The next-generation matrix of household outbreaks, with one type for each way of meeting outside the home."""
+    """The next-generation matrices of household outbreaks, with one type for each level outside the home.
 
-    def __init__(self, population: Population, susceptibility: Design, infectivity: Design) -> None:
-        self.population, self.susceptibility, self.infectivity = population, susceptibility, infectivity
-        self.types = len(population.group_types) + 1  # the last is "no group"
-        pair = susceptibility.profile * len(infectivity.matrix) + infectivity.profile
-        _, self.example, profile = np.unique(pair, return_index=True, return_inverse=True)
-        kind = population.group_type % self.types
-        patterns, which = household_patterns(population, profile * self.types + kind)
-        self.households = dict(zip(patterns, np.bincount(which).astype(float), strict=True))
-        # Who can be met by each route: a group type's members, and (the last row) everyone.
-        self.meets = np.eye(self.types)
-        self.meets[-1] = 1
-        self.sizes = self.meets @ np.bincount(kind, minlength=self.types)
+    A person's code says which kind they are, and at which of those levels they meet others.
+    """
 
-    def _matrices(self, draws: Draws, households: Households) -> np.ndarray:
-        """The mean offspring matrix, by draw and slot."""
-        period, n = draws.infectious, len(draws.lambda_H)
-        if isinstance(period, Gamma) and period.estimated:
-            rules = [Gamma(mean=m, sd=s).nodes() for m, s in zip(period.mean, period.sd, strict=True)]
-            durations, weights = np.array([rule[0] for rule in rules]), rules[0][1]
-        else:
-            nodes, weights = period.nodes()
-            durations = np.tile(nodes, (n, 1))
-        s = self.susceptibility.by_profile(draws.susceptibility_ratio)[:, self.susceptibility.profile[self.example]]
-        w = self.infectivity.by_profile(draws.infectivity_ratio)[:, self.infectivity.profile[self.example]]
-        profiles = {codes: np.array(codes) // self.types for codes, _ in households}
-        largest: dict[int, int] = {}
-        for members in profiles.values():
-            if members[0] == members[-1]:
-                largest[members[0]] = max(largest.get(members[0], 0), len(members))
-        alike = {
-            p: reach.alike(size, draws.lambda_H * s[:, p] * w[:, p], durations, weights) for p, size in largest.items()
-        }
-        large = sum(len(members) > reach.MAX_UNLIKE and members[0] != members[-1] for members in profiles.values())
+    def __init__(self, assumptions: Assumptions) -> None:
+        self.assumptions = assumptions
+        self.population = population = assumptions.population
+        population.require_known("R*")
+        self.example, kind = kinds_of_people(assumptions)
+        member = np.column_stack([level.unit >= 0 for level in population.levels if level.rate != "lambda_H"])
+        first, membership = distinct(*member.T)
+        self.meets = 1.0 * member[first]
+        patterns, which = household_patterns(population, kind * len(first) + membership)
+        outbreak = np.zeros(len(which), dtype=np.intp)
+        outbreak[population.household] = population.community
+        homes, same = distinct(which, outbreak)
+        keys = ((patterns[which[home]], int(outbreak[home])) for home in homes)
+        self.households: Households = dict(zip(keys, np.bincount(same).astype(float), strict=True))
+        self.sizes = np.column_stack([np.bincount(population.community, column) for column in member.T]).clip(1)
 
-        # Σ s_i · P(i reaches j) · w_j over housemates i and j, by their group types.
-        chains = np.zeros((n, 1 + max(slot for _, slot in households), self.types, self.types))
-        for seed, ((codes, slot), number) in enumerate(households.items()):
-            members, kinds = profiles[codes], np.eye(self.types)[np.array(codes) % self.types]
-            if (p := members[0]) == members[-1]:
-                selves = np.diag(counts := kinds.sum(0))
-                pairs = selves + alike[p][:, len(members), None, None] * (np.outer(counts, counts) - selves)
-                chains[:, slot] += number * (s[:, p] * w[:, p])[:, None, None] * pairs
-                continue
-            rate = np.ascontiguousarray(draws.lambda_H[:, None, None] * w[:, members, None] * s[:, None, members])
-            if len(members) <= reach.MAX_UNLIKE:
-                chance = reach.unlike(rate, durations, weights)
-            else:
-                repeats = math.ceil(min(max(1000, 100_000 / n) / large, 1e7 / len(members) ** 2))
-                chance = reach.simulated(rate, durations, weights, repeats, seed)
-            chains[:, slot] += number * kinds.T @ (s[:, members, None] * chance * w[:, None, members]) @ kinds
-        contacts = np.column_stack([draws.lambda_G, draws.lambda_C]) * np.reshape(period.mean, (-1, 1))
-        return self.meets @ chains @ self.meets.T / self.sizes[:, None] * contacts[:, None, None, :]
+    def transmission(self, values: Mapping[str, np.ndarray], infectious: Period) -> Transmission:
+        return Transmission(self.assumptions, self.example, values, infectious)
 
-    def r_star(self, draws: Draws) -> np.ndarray:
-        return _radius(self._matrices(draws, {(codes, 0): n for codes, n in self.households.items()})[:, 0])
+    def _matrices(self, draws: Transmission, households: Households) -> np.ndarray:
+        """The mean offspring matrices by draw, before each row is divided by the size of its level."""
+        kinds = {codes: np.array(codes) // len(self.meets) for codes, _ in households}
+        reach, types = Reach(draws, kinds.values()), self.meets.shape[1]
+        counts: dict[tuple[int, ...], dict[int, float]] = {codes: {} for codes in kinds}
+        for (codes, place), number in households.items():
+            counts[codes][place] = number
+        chains = np.zeros((1 + max(place for _, place in households), len(draws), types, types))
+        for codes, members in kinds.items():
+            meets = self.meets[np.array(codes) % len(self.meets)]
+            first, reached = (
+                weights[:, members, None] * meets for weights in (draws.susceptibility, draws.infectivity)
+            )
+            total = reach.total(members, first, reached)
+            for place, number in counts[codes].items():
+                chains[place] += number * total
+        return chains.swapaxes(0, 1) * draws.contacts[:, None, None, :]
 
-    def critical_coverage(self, draws: Draws, efficacy: float, strategy: str) -> np.ndarray:
-        """The least coverage at which R* <= 1, for each draw; inf where there is none."""
+    def r_star(self, draws: Transmission) -> np.ndarray:
+        """By draw and outbreak."""
+        return _radius(self._matrices(draws, self.households) / self.sizes[..., None])
+
+    def critical_coverage(self, draws: Transmission, efficacy: float, strategy: str) -> np.ndarray:
+        """The least coverage at which R* <= 1 in every outbreak, for each draw; inf where there is none."""
         if not 0 < efficacy <= 1:
             raise ValueError(f"efficacy must be above 0 and at most 1, not {efficacy}.")
-        parts, slots = self._parts(vaccination_target(self.population, strategy))
-        matrices = self._matrices(draws, parts)
-        exposed, immune = np.array(slots).T
+        parts, places = self._parts(vaccination_target(self.population, strategy))
+        exposed, immune, outbreak = np.array(places).T
+        matrices = self._matrices(draws, parts) / self.sizes[outbreak, :, None]
+        own = [np.flatnonzero(outbreak == k) for k in range(len(self.sizes))]
 
         def matrix(share_immune: np.ndarray) -> np.ndarray:
             chance = share_immune[:, None] ** immune * (1 - share_immune[:, None]) ** exposed
-            return np.einsum("ds,dsij->dij", chance, matrices)
+            return np.stack([np.einsum("ds,dsij->dij", chance[:, k], matrices[:, k]) for k in own])
 
         def r_star(coverage: np.ndarray) -> np.ndarray:
             if strategy != "households":
-                return _radius(matrix(coverage * efficacy))
+                return _radius(matrix(coverage * efficacy)).max(0)
             share = coverage[:, None, None]
-            return _radius((1 - share) * matrix(0 * coverage) + share * matrix(0 * coverage + efficacy))
+            return _radius((1 - share) * matrix(0 * coverage) + share * matrix(0 * coverage + efficacy)).max(0)
 
         low, high = np.zeros(len(matrices)), np.ones(len(matrices))
         needless, hopeless = r_star(low) <= 1, r_star(high) > 1
@@ -132,12 +97,12 @@ class Threshold:
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return np.select([needless, hopeless], [0, np.inf], high)
 
-    def _parts(self, target: int) -> tuple[Households, list[tuple[int, int]]]:
-        """What vaccination can leave of each household, in slots by how many eligible people stay and go."""
+    def _parts(self, target: int) -> tuple[Households, list[tuple[int, int, int]]]:
+        """What vaccination can leave of each household, by how many eligible people stay and go, and by outbreak."""
         parts: Households = {}
-        slots: dict[tuple[int, int], int] = {}
-        for codes, number in self.households.items():
-            eligible = Counter(code for code in codes if target < 0 or code % self.types == target)
+        places: dict[tuple[int, int, int], int] = {}
+        for (codes, outbreak), number in self.households.items():
+            eligible = Counter(code for code in codes if self.meets[code % len(self.meets), target])
             others = [code for code in codes if code not in eligible]
             if len(parts) + math.prod(n + 1 for n in eligible.values()) > MAX_PARTS:
                 raise ValueError(
@@ -147,19 +112,22 @@ class Threshold:
             for kept in product(*(range(n + 1) for n in eligible.values())):
                 members = others + [code for code, k in zip(eligible, kept, strict=True) for _ in range(k)]
                 if members:
-                    slot = slots.setdefault((sum(kept), eligible.total() - sum(kept)), len(slots))
+                    place = places.setdefault((sum(kept), eligible.total() - sum(kept), outbreak), len(places))
                     ways = math.prod(map(math.comb, eligible.values(), kept))
-                    key = (tuple(sorted(members)), slot)
+                    key = (tuple(sorted(members)), place)
                     parts[key] = parts.get(key, 0.0) + number * ways
-        return parts, list(slots)
+        return parts, list(places)
+
+
+def vaccination_strategies(population: Population) -> list[str]:
+    return ["random", *["households"] * population.has_households, *population.group_types]
 
 
 def vaccination_target(population: Population, strategy: str) -> int:
-    """The group type that a strategy vaccinates; negative if anyone may be."""
-    strategies = ["random", "households", *population.group_types]
-    if strategy not in strategies:
+    """The position of the group type that a strategy vaccinates; -1, the community's, if anyone may be."""
+    if strategy not in (strategies := vaccination_strategies(population)):
         raise unknown("strategy", strategy, strategies)
-    return strategies.index(strategy) - 2
+    return max(strategies.index(strategy) - len(strategies) + len(population.group_types), -1)
 
 
 def _radius(matrices: np.ndarray) -> np.ndarray:
@@ -170,10 +138,13 @@ def r_star(
     population: Population,
     rates: Rates,
     *,
-    infectious: Any = 1.0,
+    infectious: PeriodLike | None = None,
     susceptibility: str | None = None,
     infectivity: str | None = None,
-) -> float:
+    size_exponent: float | None = None,
+    infectiousness_profile: PeriodLike | Sequence[float] | None = None,
+    serial_interval: PeriodLike | Sequence[float] | None = None,
+) -> float | pd.Series:
     """The household reproduction number R*. Large outbreaks are possible only above 1.
 
     It is the largest eigenvalue of the mean offspring matrix of household outbreaks (section 2.2 of the paper),
@@ -184,17 +155,33 @@ def r_star(
     population, rates
         Any population, and its rates.
     infectious
-        The infectious period.
+        The infectious period; fixed at 1 by default.
     susceptibility, infectivity
         Formulas over the population's covariates. Their rate ratios are in ``rates``.
+    size_exponent, infectiousness_profile, serial_interval
+        As for `build_model`.
+
+    Returns
+    -------
+    float or pandas.Series
+        One number or, if the population holds several outbreaks, one for each.
     """
-    s, w = design(susceptibility, population), design(infectivity, population)
-    draws = Draws(
-        np.array([rates.lambda_H]),
-        rates.vector("lambda_G", population.group_types)[None],
-        np.array([rates.lambda_C]),
-        rates.vector("susceptibility_ratio", s.terms)[None],
-        rates.vector("infectivity_ratio", w.terms)[None],
-        as_period(infectious, "infectious", known=True),
+    given = {
+        "infectious": infectious,
+        "susceptibility": susceptibility,
+        "infectivity": infectivity,
+        "size_exponent": size_exponent,
+        "infectiousness_profile": infectiousness_profile,
+        "serial_interval": serial_interval,
+    }
+    assumptions = Assumptions.of(population, with_defaults(given, of_rates(rates)), known=True)
+    # Neither a closure nor the background has any part in R*.
+    values = assumptions.values(replace(rates, closure_factor={}, background_ratio={}))
+    threshold = Threshold(assumptions)
+    draws = threshold.transmission(
+        {k: v[None] for k, v in values.items()}, assumptions.period("infectious") or fixed(1)
     )
-    return float(Threshold(population, s, w).r_star(draws)[0])
+    found = threshold.r_star(draws)[0]
+    if population.outbreak is None:
+        return float(found[0])
+    return pd.Series(found, pd.Index(population.outbreak_labels, name="outbreak"), name="R_star")

@@ -2,9 +2,11 @@
 
     python tests/benchmarks/run.py [NAME ...]
 
-``eon`` needs ``pip install EoN``, ``twinsir`` needs R's surveillance package, and ``matsumoto`` needs its data.
+``eon`` needs ``pip install EoN``, ``twinsir`` needs R's surveillance package, ``matsumoto`` and ``households`` need
+their data, and ``households`` and ``release`` need a git clone, from which they take the released commit.
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -14,12 +16,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import epimix as em
 
 HERE = Path(__file__).parent
 SCRATCH = tempfile.TemporaryDirectory()
 RATES = em.Rates(0.3, {"school": 1.2, "workplace": 0.6}, 0.5)
+RELEASED = "3f457b1"
+SHARED = HERE.parents[2] / "shared" / "data"
 EPIMIX = [sys.executable, "-m", "epimix"]
 PLAIN_MODEL = """
 import numpy as np, pymc as pm
@@ -46,6 +51,20 @@ import epimix as em
 RATES = em.{RATES}
 town = lambda n: em.Population.schools_and_workplaces(n // 4, n // 200, n // 50)
 """
+PAPER = "em.datasets.load('paper-1.2')"
+PRIORS = f"import pymc as pm; f = em.fit({PAPER}, likelihood='pseudo', priors={{'p_H': pm.Beta.dist(2, 2)}}, seed=1)"
+DRAWS_A_SECOND = """
+import time, numpy as np, epimix as em
+def rate(seed):
+    start, result = time.perf_counter(), em.fit({}, seed=seed)
+    return 1 / (time.perf_counter() - start) * em.summary(result)["ess_bulk"].min()
+print(np.median([rate(seed) for seed in range(6)][1:]))
+"""
+MATSUMOTO = [SHARED / "matsumoto_students.csv", "--since", "0", "--until", "151", "--seed", "1"]
+NESTED = "--groups class=school+grade+class --groups grade=school+grade --groups school"
+NESTED += " --serial-interval Gamma(mean=1.7,sd=1)"
+AS_RELEASED = ["--column", "household=school+grade+class", "--column", "group=school", "--resolution", "1"]
+AS_RELEASED += ["--infectious", "2", "--latent", "Gamma(mean=2, sd=1)"]
 
 
 def town(people):
@@ -61,11 +80,26 @@ def timed(work, repeats=1):
     return float(np.median(times)), result
 
 
-def process(command, cold=False):
-    """The seconds, peak GB and output of a whole process; ``cold`` gives it empty compilation caches."""
+@functools.cache
+def released():
+    folder = tempfile.mkdtemp(dir=SCRATCH.name)
+    archive = subprocess.run(
+        ["git", "archive", RELEASED, "epimix"], cwd=HERE.parents[1], capture_output=True, check=True
+    )
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def process(command, cold=False, old=False):
+    """The seconds, peak GB and output of a whole process; ``cold`` gives it empty compilation caches.
+
+    ``old`` runs the released commit.
+    """
     command = [sys.executable, "-c", command] if isinstance(command, str) else command
     caches = tempfile.mkdtemp(dir=SCRATCH.name)
     env = os.environ | ({"NUMBA_CACHE_DIR": caches, "PYTENSOR_FLAGS": f"base_compiledir={caches}"} if cold else {})
+    env |= {"PYTHONPATH": released()} if old else {}
     done = subprocess.run(
         [sys.executable, "-c", LAUNCHER, *command], cwd=SCRATCH.name, env=env, capture_output=True, text=True
     )
@@ -163,7 +197,7 @@ def twinsir():
 
 
 def effective_draws():
-    from epimix.results.tables import summary_table
+    from epimix.posterior.tables import summary_table
 
     exec(PLAIN_MODEL, plain := {})
     data, rates = em.datasets.load("paper-1.2"), {}
@@ -210,8 +244,8 @@ def scale():
 
 
 def exact():
-    from epimix.inference import exact
-    from epimix.inference.model import Built
+    from epimix.model.build import ModelParts
+    from epimix.sampling import exact
 
     for name, source in (
         ("Dataset 1.2", "em.datasets.load('paper-1.2')"),
@@ -231,10 +265,10 @@ def exact():
         )
     for people in (2000, 20_000):
         data = em.simulate(town(people), RATES, min_cases=people // 2, seed=1).final_size()
-        law = Built.of(em.build_model(data)).law
+        prior = ModelParts.of(em.build_model(data)).prior
         chain, target = (
-            exact.Chain(law.parameters.setting, law.start, np.random.default_rng(1)),
-            exact.target(law.parameters),
+            exact.Chain(prior.joint.analysis, prior.start, np.random.default_rng(1)),
+            exact.target(prior.joint),
         )
         chain.advance(target, 200, tune=True)
         seconds, cases = timed(lambda c=chain, t=target: c.advance(t, 200))[0] / 200, data.case.sum()
@@ -269,17 +303,98 @@ def priors():
 
 
 def matsumoto():
-    path = HERE.parents[2] / "shared" / "data" / "matsumoto_students.csv"
-    options = "--column household=school+grade+class --column group=school "
-    options += "--resolution 1 --since 0 --until 151 --infectious 2 --seed 1"
-    seconds, memory, output = process(
-        [*EPIMIX, "fit", path, *options.split(), "--latent", "Gamma(mean=2, sd=1)"], cold=True
-    )
+    seconds, memory, output = process([*EPIMIX, "fit", *MATSUMOTO, *NESTED.split()], cold=True)
     print(f"{output}\nMatsumoto, cold, report included: {seconds:.0f} s and {memory:.2f} GB (targets 120 and 2)")
-    columns = {"household": ["school", "grade", "class"], "group": "school"}
-    code = f"import epimix as em; data = em.read({str(path)!r}, columns={columns}, resolution=1, since=0, until=151)\n"
-    code += "em.summary(em.fit(data, latent=em.Gamma(mean=2, sd=1), infectious=2, seed=1))"
-    print("From Python, cold: {:.0f} s and {:.2f} GB".format(*process(code, cold=True)[:2]))
+
+
+def levels():
+    """Crossed group types that everyone belongs to, sharing one total rate."""
+    rng, people, found = np.random.default_rng(1), 100_000, {}
+    for types in (1, 2, 4, 8, 16):
+        columns = {f"type {k}": rng.integers(people // 50, size=people) for k in range(types)}
+        frame = pd.DataFrame({"household": np.arange(people) // 4, **columns})
+        population, rates = (
+            em.Population.from_frame(frame, groups={k: k for k in columns}),
+            em.Rates(0.3, 1 / types, 0.5),
+        )
+        simulating, outbreak = timed(lambda p=population, r=rates: em.simulate(p, r, index_cases=10, seed=1), 5)
+        found[types] = simulating, timed(lambda o=outbreak, r=rates: em.loglik(o, r), 5)[0]
+        print("{} levels: simulating {:.3f} s, log-likelihood from scratch {:.3f} s".format(types + 2, *found[types]))
+    for k, what in enumerate(("Simulating", "Log-likelihood")):
+        compare(f"{what}, 18 levels beside 3", found[16][k], found[1][k], "6")
+
+
+def households():
+    def rate(code, old):
+        return float(process(DRAWS_A_SECOND.format(code), old=old)[2])
+
+    example = (
+        f"em.read({str(SHARED / 'hhdynamics_example.csv')!r}), serial_interval=[0.0587, 0.3155, 0.4864, 0.1369, 0.0025]"
+    )
+    ours, theirs = f"{example}, infectivity='sex', susceptibility='C(age)', cores=1", f"{PAPER}, likelihood='pseudo'"
+    runs = np.median([(rate(ours, False), rate(theirs, True)) for _ in range(3)], axis=0)
+    compare("hhdynamics' example, beside the released commit on Dataset 1.2", *runs, "0.5, and 1,100 a second", "/s")
+    found, path, days = {}, Path(SCRATCH.name) / "homes.csv", {"serial_interval": [0.06, 0.32, 0.48, 0.14]}
+    for count in (10**4, 10**4, 10**5):  # the first run fills the caches
+        size = 2 + np.arange(count) % 5
+        homes = em.Population.from_frame(pd.DataFrame({"household": np.repeat(np.arange(count), size)}))
+        rates = em.Rates(0.3, background=0.002, size_exponent=0.8)
+        em.simulate(homes, rates, design="index", follow_up=14, seed=1, **days).to_frame().to_csv(path, index=False)
+        found[count] = process(
+            f"import epimix as em; em.fit(em.read({str(path)!r}), size_exponent='estimate', seed=1, **{days})"
+        )
+    compare(
+        f"100,000 households ({found[10**5][1]:.2f} GB) beside 10,000", found[10**5][0], found[10**4][0], "12, and 2 GB"
+    )
+
+
+def release():
+    """Our side of each benchmark, in turn with the released commit's. Each figure is the best of its repeats."""
+    small, large = (Path(SCRATCH.name) / f"{people}.csv" for people in (1000, 10**6))
+    em.simulate(town(1000), RATES, latent=0, min_cases=500, seed=1).to_frame().to_csv(small, index=False)
+    frame = em.simulate(town(10**6), RATES, index_cases=10, seed=1).to_frame()
+    frame.drop(columns=["infector", "route"]).to_csv(large, index=False)
+    schools, million = HERE.parent / "data" / "schools_workplaces.csv", "em.simulate(p, RATES, index_cases=10, seed=1)"
+    slider = "c = em.PriorExplorer(f).controls['lambda_C']; c['family'].value = 'Exponential'"
+    warm = {
+        "eon": (
+            "p = town(2000); g = em.Gamma(mean=1, sd=1)",
+            "[em.simulate(p, RATES, latent=0, infectious=g, seed=s) for s in range(300)]",
+        ),
+        "million": ("p = town(10**6)", million),
+        "twinsir, fit": (f"d = em.read({str(small)!r})", "[em.mle(d) for _ in range(20)]"),
+        "twinsir, intervals": (f"d = em.read({str(small)!r})", "em.mle(d).table"),
+        "priors, refit": (PRIORS, "em.with_priors(f, {'p_H': pm.Beta.dist(400, 600)})"),
+        "priors, slider": (f"{PRIORS}; {slider}", "[c['mean'].set_trait('value', m) for m in (0.6, 0.8, 1.2)]"),
+    }
+    whole = {
+        "million, reduced": (3, f"{SET_UP}p = town(10**6); em.loglik({million}, RATES)"),
+        "twinsir": (3, f"import epimix as em; em.mle(em.read({str(small)!r})).table"),
+        "command_line, fit": (3, [*EPIMIX, "fit", "paper-1.2", "--likelihood", "pseudo", "--overwrite"]),
+        "command_line, import": (9, "import epimix"),
+        "command_line, help": (9, [*EPIMIX, "--help"]),
+        "command_line, check": (9, [*EPIMIX, "check", schools]),
+        "exact, Dataset 1.2": (2, f"import epimix as em; em.fit({PAPER}, seed=1)"),
+        "exact, town": (2, f"import epimix as em; em.fit(em.read({str(schools)!r}).final_size(), seed=1)"),
+        "study": (1, SET_UP + "em.study(town(2000), RATES, views=['complete'], outbreaks=200, workers=2, seed=1)"),
+        "scale": (1, f"import epimix as em; em.fit(em.read({str(large)!r}), seed=1)"),
+        "hagelloch, cold": (1, [*EPIMIX, "fit", "hagelloch", "--overwrite", "--seed", "1"]),
+        "matsumoto, cold": (1, [*EPIMIX, "fit", *MATSUMOTO, *AS_RELEASED, "--overwrite"]),
+    }
+    work = {
+        name: (2, f"{SET_UP}import timeit\n{ready}\nprint(min(timeit.repeat(lambda: {call}, number=1, repeat=5)))")
+        for name, (ready, call) in warm.items()
+    }
+    work["effective_draws"] = (
+        2,
+        DRAWS_A_SECOND.format(f"{PAPER}, likelihood='pseudo'").replace("print(", "print(1000 / "),
+    )
+    for name, (repeats, command) in (work | whole).items():
+        if os.environ.get("ONLY", "") not in name:
+            continue
+        runs = [[process(command, "cold" in name, old) for old in (False, True)] for _ in range(repeats)]
+        seconds = [[float(output) if name in work else total for total, _, output in pair] for pair in runs]
+        compare(name, *np.min(seconds, axis=0), "1.15")
 
 
 def study():
@@ -294,6 +409,7 @@ def study():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EpimixWarning)
     every = (eon, million, twinsir, effective_draws, command_line, scale, exact, priors, matsumoto, study)
+    every += (levels, households, release)
     for name in sys.argv[1:] or [benchmark.__name__ for benchmark in every]:
         print(f"\n{name}", flush=True)
         globals()[name]()

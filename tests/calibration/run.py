@@ -28,7 +28,51 @@ def with_covariates(population):
     return em.Population.from_frame(population.to_frame().assign(**columns))
 
 
+def three_types(people=240):
+    """Households of four. Children are in classes within schools, and half of everyone is in a club."""
+    person, rng = np.arange(people), np.random.default_rng(0)
+    child = pd.Series(rng.permutation(people // 2), person[person % 4 < 2]).reindex(person)
+    club = pd.Series(rng.integers(6, size=people)).where(rng.random(people) < 0.5)
+    frame = pd.DataFrame({"household": person // 4, "class": child // 10, "school": child // 40, "club": club})
+    return em.Population.from_frame(frame, groups={name: name for name in ("class", "club", "school")})
+
+
+def homes(count):
+    return em.Population.from_frame(pd.DataFrame({"household": np.repeat(np.arange(count), 2 + np.arange(count) % 5)}))
+
+
+SERIAL = {"serial_interval": [0.06, 0.32, 0.48, 0.14]}
+HOUSEHOLDS = {"population": homes(200), "rates": "prior", "size_exponent": "estimate"}
 STUDIES = {
+    "three-types": {"population": three_types(), "rates": "prior", "views": ["complete", "exact"], "draws": 1000},
+    "three-types-onsets": {
+        "population": three_types(120),
+        "rates": "prior",
+        "views": ["onsets"],
+        "latent": em.Gamma(mean=2, sd=1),
+    },
+    "index-final": {**HOUSEHOLDS, "design": "index"},
+    "index-days": {**HOUSEHOLDS, **SERIAL, "design": "index", "follow_up": 14},
+    "affected-final": {**HOUSEHOLDS, "design": "affected"},
+    "affected-days": {**HOUSEHOLDS, **SERIAL, "design": "affected", "until": 28},
+    "sample-final": {**HOUSEHOLDS, "design": "sample"},
+    "sample-days": {**HOUSEHOLDS, **SERIAL, "design": "sample", "until": 28},
+    "how-many-100": {
+        **SERIAL,
+        "population": homes(100),
+        "rates": em.Rates(0.1, background=0.002),
+        "design": "index",
+        "follow_up": 14,
+        "outbreaks": 40,
+    },
+    "how-many-400": {
+        **SERIAL,
+        "population": homes(400),
+        "rates": em.Rates(0.1, background=0.002),
+        "design": "index",
+        "follow_up": 14,
+        "outbreaks": 40,
+    },
     "prior": {"population": TOWN, "rates": "prior", "views": ["complete", "exact", "pseudo"]},
     "prior-second": {"population": TOWN, "rates": "prior", "views": ["exact"], "seed": 2},
     "prior-onsets": {"population": TINY, "rates": "prior", "views": ["onsets"], "latent": em.Gamma(mean=2, sd=1)},
@@ -90,13 +134,48 @@ def without_removals(outbreaks=200):
     )
 
 
+def early_contacts(studies=200, households=200):
+    """Households are enrolled through the first case to be found, who need not be the first to fall ill."""
+    rates, rng, rows = em.Rates(0.4), np.random.default_rng(1), []
+    for found, seed in np.ndindex(2, studies):
+        frame = em.simulate(homes(4 * households), rates, design="index", seed=seed, **SERIAL).to_frame()
+        frame, chance = frame[["household", "onset"]], (1.0, 0.3)[found]
+        reported = (frame["onset"] + rng.gamma(2, 1.5, len(frame))).where(rng.random(len(frame)) < chance)
+        index = reported.dropna().groupby(frame["household"]).idxmin().iloc[:households]
+        frame = frame[frame["household"].isin(index.index)].assign(index_case=lambda f, i=index: f.index.isin(i))
+        marked = em.read(frame, design="index")
+        early = marked.conditioned_on.sum() / households - 1
+        analyses = {
+            "index case as found": (marked, SERIAL),
+            "earliest case as index": (em.read(frame.drop(columns="index_case"), design="index"), SERIAL),
+            "final sizes": (marked.final_size(), {}),
+        }
+        for name, (data, options) in analyses.items():
+            error = em.mle(data, **options).rates.lambda_H / rates.lambda_H - 1
+            rows.append(
+                {
+                    "found": chance,
+                    "analysis": name,
+                    "error": error,
+                    "early": early / (marked.case.sum() / households - 1),
+                }
+            )
+    table = pd.DataFrame(rows).groupby(["found", "analysis"], sort=False)
+    print(
+        "Relative error of the MLE of lambda_H\n",
+        table.agg({"error": ["mean", "sem", "std"], "early": "mean"}).round(3),
+    )
+
+
+EXPERIMENTS = {"approximations": without_removals, "early-contacts": early_contacts}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EpimixWarning)  # the tables count what they would say
     pd.set_option("display.width", 200, "display.max_columns", 30, "display.max_rows", 200)
-    for name in sys.argv[2:] or [*STUDIES, "approximations"]:
+    for name in sys.argv[2:] or [*STUDIES, *EXPERIMENTS]:
         print(f"\n{name}", flush=True)
-        if name == "approximations":
-            without_removals()
+        if name in EXPERIMENTS:
+            EXPERIMENTS[name]()
             continue
         options = {"outbreaks": 200, "draws": 400, "tune": 200, "seed": 1} | STUDIES[name]
         print(em.study(**options, out=Path(sys.argv[1]) / name).summary.round(3), flush=True)

@@ -1,0 +1,1 @@
+"""Data together with assumptions, and the parameters that follow from them."""

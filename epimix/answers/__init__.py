@@ -1,0 +1,1 @@
+"""What can be learnt from a fit: sources, attack rates, checks, comparisons and scenarios."""

@@ -1,0 +1,59 @@
+"""Whether the timing of cases fits."""
+
+import numpy as np
+import pandas as pd
+
+from epimix.likelihoods.exposure import Exposure
+from epimix.likelihoods.timed import TimedLikelihood
+from epimix.posterior.fit import Fit
+from epimix.utils.rows import least_by
+from epimix.utils.types import Result, Seed
+
+
+def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
+    """Time-rescaling residuals for timed data, at the posterior median.
+
+    Each person's clock is rescaled by their own hazard of infection (or of onset), up to that event or the end of
+    observation. If the model is right, these are censored draws from Exponential(1). Rounded times are placed at
+    random within their day. Where households were found through a case, the clock starts with that case.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each person but the index cases, by id: ``rescaled_time`` and ``case``. For cases, ``residual``
+        is the rescaled time that everyone spent at risk since the case before: independent Exponential(1) values.
+    """
+    fit = Fit.of(idata)
+    if not fit.analysis.data.timed:
+        raise ValueError("Residuals need times. For final sizes use em.predictive_check.")
+    model, x = TimedLikelihood(fit.analysis), np.median(fit.x, axis=0)
+    data, people = model.data, model.at_risk
+    found = least_by(data.population.household, model.event) if fit.analysis.design.needs_a_case else None
+    found = found if data.entry is None else data.entry - data.infectious_before
+    if found is not None:
+        people = people[~(model.event <= found)[people]]
+
+    def rescaled_up_to(moments: np.ndarray) -> np.ndarray:
+        escape_to, windows = model.no_onset("waiting", people, moments)
+        waiting = sum(window.logp(x)[window.rows.row] for window in windows)
+        return Exposure("escape", model, people, escape_to[:, None]).hazard(x) - waiting
+
+    case, within_day = data.case[people], np.random.default_rng(seed).random(len(people)) * data.resolution
+    end = model.end[people] + (model.cells.edges[0] if data.until is None else 0)
+    moments = np.where(case, model.event[people] + within_day, end)
+    rescaled = rescaled_up_to(moments)
+    if found is not None:
+        rescaled -= rescaled_up_to(np.minimum(found[people] + data.resolution, moments))
+    table = pd.DataFrame({"rescaled_time": rescaled, "case": case}, pd.Index(data.population.ids[people], name="id"))
+    order = np.argsort(rescaled, kind="stable")
+    at_risk = np.cumsum(np.diff(rescaled[order], prepend=0) * np.arange(len(order), 0, -1))
+    gaps = np.full(len(order), np.nan)
+    gaps[order[case[order]]] = np.diff(at_risk[case[order]], prepend=0)
+    return table.assign(residual=gaps)
+
+
+def residual_drift(idata: Result) -> tuple[np.ndarray, np.ndarray, float]:
+    """The share of cases so far, how far the residuals' running share strays from it, and Kolmogorov's 95% limit."""
+    gaps = residuals(idata).dropna().sort_values("rescaled_time")["residual"].to_numpy()
+    share = np.arange(1, len(gaps) + 1) / len(gaps)
+    return share, gaps.cumsum() / gaps.sum() - share, 1.36 / np.sqrt(max(len(gaps), 1))

@@ -1,0 +1,121 @@
+"""Changing the priors of a finished fit."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from epimix.errors import warn
+from epimix.likelihoods.evaluate import likelihood_of
+from epimix.posterior.diagnostics import conflict_notes, posterior_rows
+from epimix.posterior.fit import Fit, make_result
+from epimix.utils.types import Result
+
+if TYPE_CHECKING:
+    from epimix.model.joint_prior import JointPrior
+    from epimix.sampling.run import SamplingKeywords
+    from epimix.utils.types import Priors
+
+MAX_PARETO_K, MIN_KEPT = 0.5, 0.25
+
+
+def importance(fit: Fit, old: JointPrior, new: JointPrior) -> tuple[np.ndarray | None, str]:
+    """Pareto-smoothed weights for the draws under new priors, or None; and why."""
+    if old.names != new.names or not np.array_equal(old.free.fixed, new.free.fixed):
+        return None, "other parameters are fixed"
+    if (new.lower < old.lower).any() or (new.upper > old.upper).any():
+        return None, "the new priors allow values that the old ones did not"
+    if fit.record["sampling"].get("reweighted"):
+        return None, "the result was itself reweighted"
+    free = fit.free.reshape(-1, len(old.names))
+    log_ratio = new.log_density(free) - fit.groups["log_prior"]["parameters"].sum("parameter").to_numpy().ravel()
+    inside = np.isfinite(log_ratio)
+    if inside.mean() < MIN_KEPT or inside.sum() < 100:
+        return None, "too few draws lie within the new priors"
+    weights, k = np.zeros(len(free)), 0.0
+    weights[inside] = 1
+    if np.ptp(np.sort(log_ratio[inside])[-inside.sum() // 5 :]) > 1e-6:
+        with np.errstate(all="ignore"):
+            smoothed, k = array_stats.psislw(-log_ratio[inside])  # ArviZ takes the negative, as for LOO
+        weights[inside] = np.exp(smoothed - smoothed.max())
+    else:  # the largest weights are equal: there is no tail to fit
+        weights[inside] = np.exp(log_ratio[inside] - log_ratio[inside].max())
+    kept = weights.sum() ** 2 / (weights**2).sum() / len(weights)
+    verdict = f"Pareto k {float(k):.2f}, {kept:.0%} of the effective draws kept"
+    return (weights / weights.sum() if k < MAX_PARETO_K and kept > MIN_KEPT else None), verdict
+
+
+def refit(fit: Fit, joint: JointPrior, **options: Unpack[SamplingKeywords]) -> Result:
+    """Sample as ``fit`` was sampled."""
+    from epimix.model.build import assemble
+    from epimix.sampling.run import sample
+
+    before = {name: value for name, value in fit.record["sampling"].items() if name != "reweighted"}
+    return sample(assemble(joint), **before | options)  # type: ignore[arg-type]
+
+
+def with_priors(idata: Result, priors: Priors, **sampling: Unpack[SamplingKeywords]) -> Result:
+    """The posterior under other priors: by reweighting the draws if that is reliable, otherwise by a refit.
+
+    ``result.posterior.attrs["update"]`` says which, and why.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`.
+    priors
+        As for `build_model`. Priors that are not named stay as they were.
+    **sampling
+        Keywords of `sample`, for a refit. By default it is sampled as ``idata`` was.
+    """
+    fit = Fit.of(idata)
+    new = fit.joint_prior(priors)
+    weights, why = importance(fit, fit.joint_prior(), new)
+    if weights is None:
+        result = refit(fit, new, **sampling)
+    else:
+        # Systematic resampling keeps the draws in order, so ArviZ's effective sample sizes still hold.
+        chosen = np.searchsorted(weights.cumsum(), (np.arange(len(weights)) + 0.5) / len(weights))
+        free = fit.free.reshape(len(weights), -1)[chosen].reshape(fit.free.shape)
+        result = make_result(new, free, fit.groups["sample_stats"], fit.record["sampling"] | {"reweighted": True})
+        for note in conflict_notes(new, free):
+            warn(note)
+    result.posterior.attrs["update"] = f"{'refitted' if weights is None else 'reweighted'} ({why})"
+    return result
+
+
+def sensitivity(idata: Result) -> pd.DataFrame:
+    """ArviZ's power-scaling sensitivity of each row of `summary` to the priors and to the likelihood.
+
+    Above 0.05 is sensitive. The exact final-size likelihood cannot be evaluated, so its column is NaN.
+    """
+    from arviz_stats import psense
+
+    fit = Fit.of(idata)
+    dims, rows = ("chain", "draw"), {name: v for name, v in posterior_rows(idata).items() if np.ptp(v)}
+    groups = {
+        "posterior": xr.Dataset({"value": ((*dims, "row"), np.stack(list(rows.values()), axis=-1))}),
+        "log_prior": xr.Dataset({"all": (dims, fit.groups["log_prior"]["parameters"].sum("parameter").to_numpy())}),
+    }
+    if fit.analysis.has_density:
+        likelihood = likelihood_of(fit.analysis)
+        values = np.reshape([likelihood.logp(x) for x in fit.x], fit.free.shape[:2])
+        groups["log_likelihood"] = xr.Dataset({"all": (dims, values)})
+    tree, table = xr.DataTree.from_dict(groups), pd.DataFrame(np.nan, list(rows), ["prior", "likelihood"])
+    for group in table:
+        if f"log_{group}" in groups:
+            flat = np.ptp(groups[f"log_{group}"]["all"].to_numpy()) < 1e-9
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about ArviZ's use of xarray
+                table[group] = 0.0 if flat else psense(tree, group=group)["value"].to_numpy()
+    prior, likelihood_moves = table["prior"] > 0.05, table["likelihood"] > 0.05
+    table["diagnosis"] = np.select(
+        [prior & likelihood_moves, prior & table["likelihood"].notna(), prior],
+        ["prior and data may conflict", "mostly the prior", "sensitive to the prior"],
+        "",
+    )
+    return table

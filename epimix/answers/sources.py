@@ -1,0 +1,105 @@
+"""Where people caught it, and from whom."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from epimix.analysis.cautions import biases
+from epimix.analysis.periods import PeriodLike, as_period
+from epimix.errors import warn
+from epimix.histories.draw import histories, require_infections
+from epimix.histories.timed import origins
+from epimix.likelihoods.timed import TimedLikelihood
+from epimix.posterior.fit import Fit
+from epimix.posterior.tables import summarise
+from epimix.utils.types import Result, Seed
+
+
+def _with_times(idata: Result) -> Fit:
+    if not (fit := Fit.of(idata)).analysis.data.timed:
+        raise ValueError("Final sizes do not say who was infected first. em.attribution gives the overall shares.")
+    return fit
+
+
+def attribution(
+    idata: Result, *, latent: PeriodLike | None = None, draws: int = 400, prob: float = 0.95, seed: Seed = 0
+) -> pd.DataFrame:
+    """The posterior share of this outbreak's infections that came by each route. Index cases are left out.
+
+    In a household study the routes are ``household`` and ``background``, which is everything outside the home.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`.
+    latent
+        For final sizes only, which do not say whose contact came first. By default it is the one given to the fit, or
+        else fixed and as long as the mean infectious period. ``table.attrs["assumptions"]`` states the periods.
+    draws, prob, seed
+        The number of posterior draws used, the probability of the interval, and the seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a route, with ``mean``, ``sd``, ``median``, ``lower`` and ``upper``. The means sum to 1.
+    """
+    fit, rng = Fit.of(idata), np.random.default_rng(seed)
+    analysis, period = fit.analysis, None
+    facts = analysis.describe()
+    periods = {
+        name: text for name, text in facts.items() if name.endswith(("period", "interval", "profile", "incubation"))
+    }
+    if not analysis.data.timed:
+        period = analysis.period("latent") if latent is None else as_period(latent, "latent", known=True)
+        periods = {"latent period": str(period)} | periods
+    elif latent is not None:
+        raise ValueError("latent= is for final sizes. With timed data, the fit's own periods are used.")
+    drawn = histories(fit, draws, rng, latent=period)
+    shares = np.array([np.bincount(h.route, minlength=len(analysis.routes)) / len(h.route) for h in drawn])
+    table = summarise(dict(zip(analysis.route_names, shares.T, strict=True)), prob).rename_axis("route")
+    table.attrs = {
+        "assumptions": "; ".join(f"{k}: {text}" for k, text in periods.items()),
+        "design": analysis.design.name,
+    }
+    for note in biases(analysis):
+        warn(note)
+    return table
+
+
+def case_sources(idata: Result, *, draws: int = 400) -> pd.DataFrame:
+    """For timed data, the posterior probability of each route (columns) for each case (rows, by id)."""
+    fit = _with_times(idata)
+    require_infections(fit.analysis)
+    model = TimedLikelihood(fit.analysis)
+    chance = sum(model.by_route(origins(model, x).sum(1)) for x in fit.thinned(draws)) / draws
+    return pd.DataFrame(chance, pd.Index(model.population.ids[model.cases], name="id"), fit.analysis.route_names)
+
+
+def infectors(idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Seed = 0) -> pd.DataFrame:
+    """For timed data, each case's likeliest infectors.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`.
+    top
+        How many to list for each case; None lists all that were drawn.
+    draws, seed
+        One infector is drawn for each of this many posterior draws, so probabilities are good to about 1/√draws.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With ``id``, ``infector`` (empty for the background hazard) and ``probability``.
+    """
+    fit = _with_times(idata)
+    population, drawn = fit.analysis.population, histories(fit, draws, np.random.default_rng(seed), infectors=True)
+    pairs = pd.DataFrame(
+        np.concatenate([np.column_stack([h.person, np.asarray(h.infector)]) for h in drawn]), columns=["id", "infector"]
+    )
+    table = (pairs.value_counts() / draws).rename("probability").reset_index()
+    table = table.sort_values(["id", "probability", "infector"], ascending=[True, False, True])
+    table = table if top is None else table.groupby("id").head(top)
+    labels = np.append(population.ids.astype(object), [None])  # type: ignore[arg-type]
+    return table.assign(id=population.ids[table["id"]], infector=labels[table["infector"]]).reset_index(drop=True)

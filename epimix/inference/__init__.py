@@ -1,1 +1,0 @@
-"""Priors, model building, samplers and maximum likelihood."""

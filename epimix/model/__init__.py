@@ -1,0 +1,1 @@
+"""PyMC models: priors, and the likelihoods as PyTensor graphs."""

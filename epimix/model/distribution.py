@@ -1,0 +1,147 @@
+"""The observed PyMC distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+
+from epimix.analysis.analysis import NO_BACKGROUND, Analysis
+from epimix.analysis.assumptions import KEYWORDS
+from epimix.analysis.cautions import cautions
+from epimix.analysis.parameters import PARAMETERS, parameter_of, row_names
+from epimix.data import Data
+from epimix.errors import warn
+from epimix.likelihoods.base import Likelihood
+from epimix.likelihoods.evaluate import likelihood_of
+from epimix.likelihoods.exact import NO_DENSITY
+from epimix.model.tensors import DistributionVariable, SharedTensors, Terms
+from epimix.simulation.replicate import as_value, replicate
+from epimix.utils import compat
+from epimix.utils.types import Estimable, Tensor
+
+Value: TypeAlias = "Estimable | Sequence[Estimable] | Mapping[str, Estimable]"
+
+
+class OutbreakDistribution:
+    def __init__(self, likelihood: Likelihood, name: str) -> None:
+        self.likelihood, self.backend = likelihood, SharedTensors(name)
+        self.value = as_value(likelihood.analysis.data)
+        self.shape = self.value.shape
+
+    def logp(self, value: Tensor, x: Tensor) -> Tensor:
+        if x.ndim != 1 or not (isinstance(value, Constant) and np.array_equal(value.data, self.value)):
+            raise ValueError(
+                "An OutbreakLikelihood evaluates only the outbreak that it was built on, at one set of rates. "
+                "For other data, build another, or use em.loglik."
+            )
+        households = len(self.likelihood.population.household_labels)
+        valid = pt.all(
+            x >= np.array([PARAMETERS[parameter_of(row)].bounds[0] for row in self.likelihood.analysis.rows])
+        )
+        terms, total = (
+            pt.switch(valid, self.likelihood.logp(x, self.backend, size), -np.inf) for size in (households, None)
+        )
+        return Terms()(terms, total)
+
+    def draw(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        return replicate(self.likelihood.analysis, x, rng)
+
+    def support_point(self) -> Tensor:
+        return pt.as_tensor(self.value)
+
+
+def observe(name: str, likelihood: Likelihood, values: dict[str, Tensor]) -> Tensor:
+    """Add the outbreak to the model in context, given a tensor for each of the analysis's parameters."""
+    x = pt.concatenate([pt.atleast_1d(values[name]) for name in likelihood.analysis.labels]).astype("float64")
+    distribution = OutbreakDistribution(likelihood, name)
+    variable = compat.call_random(DistributionVariable(distribution, "Outbreak"), x)
+    return pm.modelcontext(None).register_rv(variable, name, observed=distribution.value)
+
+
+def OutbreakLikelihood(
+    name: str, *, observed: Data, lambda_H: Value | None = None, lambda_C: Value | None = None, **more: object
+) -> Tensor:
+    """An outbreak as an observed variable of a PyMC model, with one log-likelihood term a household.
+
+    Predictive draws come from the simulator, with the observed index cases. A draw has one row a person: whether they
+    were a case or, for timed data, their times (inf for none).
+
+    Parameters
+    ----------
+    name
+        The variable's name.
+    observed
+        Complete, onset or final-size data. Final sizes with groups need ``likelihood="pseudo"``.
+    lambda_H, lambda_C
+        Tensors or numbers, where the data have such a level.
+    **more
+        ``lambda_G`` (one value, or one for each group type, sorted by name) and, where the model has them,
+        ``background``, the ``_ratio`` of each formula, ``closure_factor``, and the ``_mean`` and ``_sd`` of each
+        estimated period. Also the assumptions of `build_model`. ``size_exponent``, `Gamma` and `Closure` may hold the
+        model's own variables.
+    """
+    assumptions = {key: more.pop(key) for key in KEYWORDS if key in more}
+    analysis = Analysis.of(observed, assumptions, "Only likelihood='pseudo' works in a hand-written model.")
+    if not analysis.has_density:
+        raise ValueError(NO_DENSITY)
+    given = {key: v for key, v in {"lambda_H": lambda_H, "lambda_C": lambda_C, **more}.items() if v is not None}
+    if "background" in analysis.labels and PARAMETERS["background"].off_by_default(analysis):
+        given.setdefault("background", 0.0)
+    for key, value in given.items():
+        if key not in analysis.labels and not (isinstance(value, Real) and value == 0):
+            raise TypeError(
+                f"{key} is not a parameter of this model, which has {', '.join(analysis.labels)}. Check its spelling "
+                f"and the assumptions. {NO_BACKGROUND * (key == 'background')}"
+            )
+        derived_for = getattr(getattr(value, "tag", None), "derived_for", None)
+        if derived_for not in (None, derived_assumptions(analysis)):
+            raise ValueError(
+                "rate_priors and OutbreakLikelihood were given different infectious= or covariates, so p_H and R_star "
+                "would be wrong. Give both the same."
+            )
+    values = {key: _tensor(analysis, key, given.get(key)) for key in analysis.labels}
+    notes, likelihood = cautions(analysis), likelihood_of(analysis)
+    # Only a number is known to be 0.
+    known = analysis.stated | {row: given[parameter_of(row)] for row in analysis.rows if parameter_of(row) in given}
+    likelihood.require_sources(
+        np.array([not (isinstance(known[r], Real) and known[r] == 0) for r in analysis.rows], float)
+    )
+    for note in notes:
+        warn(note)
+    return observe(name, likelihood, values)
+
+
+def derived_assumptions(analysis: Analysis) -> tuple[str | None, ...]:
+    """The assumptions on which p_H and R* depend."""
+    facts, formulas = analysis.describe(), analysis.assumptions.covariates
+    return facts.get("infectious period"), formulas["susceptibility"].formula, formulas["infectivity"].formula
+
+
+def _tensor(analysis: Analysis, name: str, value: object) -> Tensor:
+    labels = analysis.labels[name]
+    if value is None:
+        rows = row_names(name, labels)
+        if not all(row in analysis.stated for row in rows):
+            raise TypeError(f"OutbreakLikelihood needs {name}=, for {', '.join(rows)}. A number fixes it.")
+        value = [_in_model(row, analysis.stated[row]) for row in rows]
+    elif isinstance(value, Mapping) and labels is not None and set(value) == set(labels):
+        value = [value[label] for label in labels]
+    tensor, size = pt.as_tensor(value), 1 if labels is None else len(labels)
+    if tensor.ndim > 1 or (tensor.ndim == 1 and tensor.type.shape[0] not in (None, size)):
+        raise ValueError(f"{name} needs one value{f', or one for each of {labels}' if labels else ''}.")
+    return pt.specify_shape(tensor, size) if tensor.ndim else pt.full(size, tensor)
+
+
+def _in_model(name: str, value: Estimable) -> Tensor:
+    """Make a variable of an unnamed prior; left alone it would be drawn anew at every evaluation."""
+    if isinstance(value, Variable) and value.owner and value.name is None and hasattr(value.owner.op, "ndim_supp"):
+        return pm.modelcontext(None).register_rv(value, name)
+    if hasattr(value, "to_pymc"):
+        return value.to_pymc(name)
+    return value.create_variable(name) if hasattr(value, "create_variable") else value

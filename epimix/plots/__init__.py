@@ -1,0 +1,21 @@
+"""Plots that ArviZ lacks. Each draws on the axes that it is given, or on new ones, and returns them.
+
+Series differ in shape or pattern as well as in colour, and the colours are Okabe and Ito's.
+"""
+
+from epimix.plots.checks import household_sizes, residuals, secondary_attack_rate
+from epimix.plots.data import attack_rates, epidemic_curve
+from epimix.plots.estimates import arviz_options, attribution, fits, likelihood_surface, prior_posterior
+
+__all__ = [
+    "arviz_options",
+    "attack_rates",
+    "attribution",
+    "epidemic_curve",
+    "fits",
+    "household_sizes",
+    "likelihood_surface",
+    "prior_posterior",
+    "residuals",
+    "secondary_attack_rate",
+]

@@ -1,0 +1,84 @@
+"""Plots of the data alone."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from epimix.data import Data, TimedData
+from epimix.data.clock import from_time
+from epimix.data.final_size import group_attack_rates, require_data
+from epimix.plots.drawing import COLOURS, GREY, MARKERS, literal, panels
+
+if TYPE_CHECKING:
+    pass
+
+
+def _categories(data: Data) -> dict[str, np.ndarray]:
+    """Ways to tell cases apart that do not overlap."""
+    population = data.population
+    if data.study_design.enrols:
+        return {"index cases": data.index_case, "their housemates": ~data.index_case}
+    if population.group.ndim > 1 or not (population.group_types and data.study_design.closed):
+        return {"all cases": data.case}
+    return {name: population.group_type == i for i, name in [*enumerate(population.group_types), (-1, "no group")]}
+
+
+def epidemic_curve(data: Data, *, width: float | None = None, ax: Axes | None = None) -> Axes:
+    """Onsets over time, in bins of ``width``: stacked by group type or, in a household study, by index case or not."""
+    require_data(data)
+    if not isinstance(data, TimedData) or np.isnan(data.onset).all():
+        raise ValueError("An epidemic curve needs onset times.")
+    ax, (first, last) = panels(ax)[0], (np.nanmin(data.onset), np.nanmax(data.onset))
+    if width is None:
+        width = (last - first) / 40 or 1.0
+        width = np.ceil(width / 4 / data.resolution) * data.resolution if data.resolution else width
+    edges = first + width * np.arange((last - first) // width + 2)
+    bottom, styles = np.zeros(len(edges) - 1), zip(cycle(COLOURS), cycle(["", "////", "....", "\\\\\\\\"]))
+    for name, who in _categories(data).items():
+        counts = np.histogram(data.onset[data.case & who], edges)[0]
+        if counts.any():
+            colour, hatch = next(styles)
+            style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.3}
+            ax.bar(
+                from_time(edges[:-1], data.origin), counts, width, bottom, align="edge", label=literal(name), **style
+            )
+            bottom = bottom + counts
+    if data.origin is not None:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set(xlabel="onset", ylabel="cases", ylim=(0, 1.05 * bottom.max()))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return ax
+
+
+def attack_rates(data: Data, *, ax: Axes | None = None) -> Axes:
+    """The attack rate of each group, by type, against that of the whole population."""
+    require_data(data)
+    population, ax = data.population, panels(ax)[0]
+    rates = group_attack_rates(population, data.case)
+    order = np.lexsort((rates, population.type_of_group))
+    for (i, name), colour, marker in zip(enumerate(population.group_types), cycle(COLOURS), cycle(MARKERS)):
+        own = np.flatnonzero(population.type_of_group[order] == i)
+        ax.plot(
+            own,
+            rates[order][own],
+            marker,
+            color=colour,
+            label=literal(name),
+            clip_on=False,
+            ms=6 if len(order) < 100 else 2,
+        )
+    ax.axhline(data.case.mean(), color=GREY, linestyle="--", label="everyone")
+    names = [literal(name) for name in population.group_labels[order]] if len(order) <= 12 else []
+    ax.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 5))
+    ax.set(xlabel="group", ylabel="attack rate", ylim=(0, 1.02), xlim=(-0.7, max(len(order), 1) - 0.3))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""Posterior draws: stored, read back, diagnosed and summarised."""

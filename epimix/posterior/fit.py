@@ -1,0 +1,139 @@
+"""Results that carry their own data, assumptions and priors."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.free import choices
+from epimix.analysis.parameters import QUANTITIES, on_scale
+from epimix.posterior.format import FORMAT_VERSION, Record, analysis_of, read_record, record_of
+from epimix.simulation.replicate import as_value
+from epimix.theory.derived import Derived
+from epimix.utils import compat
+from epimix.utils.types import Estimable, Priors, Result
+
+if TYPE_CHECKING:
+    from epimix.model.joint_prior import JointPrior
+
+
+def provenance(seed: object, sampler: object) -> dict[str, str]:
+    versions = ", ".join(f"{p} {version(p)}" for p in ("epimix", "pymc", "pytensor", "nutpie", "arviz", "numpy"))
+    return {"seed": str(seed), "sampler": str(sampler), "versions": versions}
+
+
+def make_result(
+    joint: JointPrior, free: np.ndarray, statistics: xr.Dataset, sampling: Mapping[str, float | str]
+) -> Result:
+    """A result from the free parameters by chain and draw."""
+    analysis, (chains, draws, _) = joint.analysis, free.shape
+    rows, derived = free.reshape(chains * draws, -1), Derived(analysis)
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+    def dataset(values: Mapping[str, np.ndarray]) -> xr.Dataset:
+        variables, labels = {}, dict[str, list[str]]()
+        for name, value in values.items():
+            dims = ["chain", "draw"]
+            if value.ndim > 1:
+                dims.append(str(QUANTITIES[name].dim) if name in QUANTITIES else "parameter")
+                labels[dims[-1]] = list(derived.labels.get(name) or joint.names)
+            variables[name] = (dims, value.reshape(chains, draws, *value.shape[1:]))
+        return xr.Dataset(variables, coords | labels)
+
+    posterior = dataset(derived.variables(joint.free.vector(rows)) | {"parameters": rows})
+    about_analysis, line_list = record_of(analysis)
+    record = Record(
+        format=FORMAT_VERSION,
+        sampling=dict(sampling),
+        default=joint.default,
+        shared_group_rate=joint.shared_group_rate,
+        priors={name: prior.record() for name, prior in zip(joint.names, joint.priors, strict=True)},
+        fixed=joint.fixed(),
+        **about_analysis,
+    )
+    posterior.attrs = provenance(sampling["seed"], sampling["sampler"]) | {
+        "design": analysis.design.name,
+        "likelihood": analysis.likelihood,
+        "assumptions": "\n".join(f"{name}: {text}" for name, text in analysis.describe().items()),
+        "priors": "\n".join(f"{name}: {text}" for name, text in joint.describe().items()),
+        "epimix": json.dumps(record),
+    }
+    return compat.make_result(
+        {
+            "posterior": posterior,
+            "sample_stats": statistics.assign_coords(coords),
+            "log_prior": dataset({"parameters": np.column_stack(joint.log_densities(rows))}),
+            "observed_data": xr.Dataset({"outbreak": (("person", "event"), as_value(analysis.data))}),
+            "constant_data": line_list,
+        }
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A result, read back."""
+
+    groups: dict[str, xr.Dataset]
+    record: Record
+
+    @classmethod
+    def of(cls, result: Result) -> Fit:
+        groups = compat.groups_of(result)
+        if "epimix" not in groups["posterior"].attrs:
+            raise ValueError(
+                "This needs a result that carries its data and assumptions: one from em.fit, or from em.sample on a "
+                "model as em.build_model made it. em.summary and em.correlations take any result."
+            )
+        return cls(groups, read_record(groups["posterior"].attrs["epimix"], groups["constant_data"]))
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return analysis_of(self.record, self.groups["constant_data"])
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The free parameters, by chain and draw."""
+        return self.groups["posterior"]["parameters"].transpose("chain", "draw", ...).to_numpy()
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """All the parameters, with one row a draw."""
+        parts = (self.groups["posterior"][name].transpose("chain", "draw", ...) for name in self.analysis.labels)
+        return np.column_stack([part.to_numpy().reshape(self.free[..., 0].size, -1) for part in parts])
+
+    def thinned(self, draws: int) -> np.ndarray:
+        """That many rows of `x`, evenly spaced."""
+        if draws < 1:
+            raise ValueError(f"draws must be at least 1, not {draws}.")
+        return self.x[np.arange(draws) * len(self.x) // draws]
+
+    def has_priors(self) -> bool:
+        """Whether the priors can be made again. A compound one can be only in the process that fitted it."""
+        from epimix.model.priors import restore_dist
+
+        return all(restore_dist(prior) is not None for prior in self.record["priors"].values())
+
+    def joint_prior(self, priors: Priors = None) -> JointPrior:
+        """The priors that were used, with those named in ``priors`` replaced."""
+        from epimix.model.joint_prior import JointPrior, prior_dict
+        from epimix.model.priors import restore_dist
+
+        changes, old = prior_dict(priors), dict[str, Estimable](self.record["fixed"])
+        for name, prior in self.record["priors"].items():
+            # A named set of priors replaces those of all the contact rates.
+            if prior["scale"] != "contacts" and not ("default" in changes and name.startswith("lambda_")):
+                old[on_scale(name, prior["scale"])] = restore_dist(prior)
+        default = changes.pop("default", self.record["default"])
+        merged = choices(self.analysis, old, "prior name") | choices(self.analysis, changes, "prior name")
+        given = {on_scale(row, scale): value for row, (scale, value) in merged.items()}
+        if lost := [name for name, value in given.items() if value is None]:
+            raise ValueError(f"The prior for {', '.join(lost)} was too intricate to store. Give it again in priors.")
+        return JointPrior(self.analysis, given | {"default": default}, self.record["shared_group_rate"])

@@ -1,1 +1,0 @@
-"""What can be learnt from a fit: summaries, checks, attribution, comparisons, scenarios and the report."""

@@ -1,0 +1,167 @@
+"""The random process of an outbreak, as `simulate` and the replicates of a fit both run it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from epimix.analysis.assumptions import Assumptions
+from epimix.analysis.closures import Calendar
+from epimix.analysis.infectiousness import Profile
+from epimix.analysis.periods import Period, fixed
+from epimix.data.levels import Level
+from epimix.simulation import engine
+
+MAX_CONTACTS = 1e7
+FOR_EVER = 1e9  # infectious periods. A background that is per outbreak is spread over so long that order cannot matter.
+
+
+class Events(NamedTuple):
+    """For each person: when they were infected and were infectious (NaN if never), by whom and how (-1 if unknown)."""
+
+    infection: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    infector: np.ndarray
+    route: np.ndarray
+
+
+@dataclass(frozen=True)
+class Introductions:
+    """The cases who are conditioned on, and their times. Where ``start`` or ``stop`` is NaN, the period is drawn.
+
+    Given an ``entry`` for each person, nobody else has become infectious by then.
+    """
+
+    people: np.ndarray
+    infection: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    entry: np.ndarray | None = None
+
+    @classmethod
+    def at_zero(cls, people: np.ndarray) -> Introductions:
+        unknown = np.full(len(people), np.nan)
+        return cls(people, np.zeros(len(people)), unknown, unknown)
+
+
+@dataclass(frozen=True)
+class Process:
+    """Everything about an outbreak except its index cases and its luck. Times may be one for all, or one each."""
+
+    assumptions: Assumptions
+    values: Mapping[str, np.ndarray]
+    rates: np.ndarray  # by the population's routes
+    calendar: Calendar
+    factors: np.ndarray  # of the calendar's closures
+    latent: Period
+    infectious: Period
+    profile: Profile | None
+    since: float | np.ndarray = 0.0
+    until: float | np.ndarray = np.inf
+    protected: float | np.ndarray = np.inf  # the time from which people cannot be infected
+    shortest: float = 0.0  # the least infectious period
+    outside: float | np.ndarray = 1.0  # multiplies each person's background hazard
+    needs_a_case: bool = False  # condition on an infection from outside in each household
+
+    @classmethod
+    def of(
+        cls,
+        assumptions: Assumptions,
+        values: Mapping[str, np.ndarray],
+        levels: Sequence[Level],
+        latent: Period,
+        infectious: Period,
+    ) -> Process:
+        """People meet only at these ``levels``."""
+        used = [*(level in levels for level in assumptions.population.levels), True]
+        if (profile := assumptions.profile(values)) is not None:
+            infectious = fixed(profile.times[-1])
+        rates, factors = assumptions.by_route(values) * used, values["closure_factor"]
+        return cls(assumptions, values, rates, assumptions.calendar, factors, latent, infectious, profile)
+
+    def per_outbreak(self, background: float | np.ndarray) -> Process:
+        """The process of final sizes, in which people escape infection from outside with chance exp(-background)."""
+        window = FOR_EVER * self.infectious.mean
+        return replace(self, rates=np.append(self.rates[:-1], 1 / window), outside=background, since=0.0, until=window)
+
+    def run(self, index: Introductions, rng: np.random.Generator) -> Events:
+        assumptions, calendar = self.assumptions, self.calendar
+        units, n = assumptions.population.units, len(assumptions.population)
+        latent = _periods(self.latent.draw(rng, n), index, index.start - index.infection, n)
+        infectious = _periods(self.infectious.draw(rng, n).clip(self.shortest), index, index.stop - index.start, n)
+        risk = assumptions.strata.multipliers(self.values)
+        stratum = assumptions.strata.of_person[: None if assumptions.strata else 1]
+        infectivity = assumptions.infectivity.by_person(self.values["infectivity_ratio"])
+        multipliers = calendar.multipliers(self.factors)
+        busiest = (self.rates * risk)[:, :-1].max() * infectivity.max() * multipliers.max()
+        if not busiest * (1 if self.profile else infectious.max()) < MAX_CONTACTS:
+            raise ValueError(
+                f"With these rates, one case would make over {MAX_CONTACTS:,.0f} contacts. Check the units."
+            )
+
+        key = np.uint64(rng.integers(2**63))
+        exposed = np.full(1, -np.inf) if index.entry is None else index.entry - latent
+        # Someone whose follow-up ends before the others' takes no further part, as in the likelihood.
+        protected = np.atleast_1d(np.minimum(self.protected, self.until if np.ndim(self.until) else np.inf))
+        background = np.empty(0)
+        if (hazard := self.rates[-1] * self.outside * risk[stratum, -1]).any() or self.needs_a_case:
+            hazard = hazard.clip(1e-100)  # at 0, a household that needs a case has exactly one from outside
+            background = self._background(key, hazard, np.maximum(self.since, exposed), rng)
+        profile = np.empty((2, 0)) if self.profile is None else np.stack([self.profile.share, self.profile.times])
+        infection, infector, route, *_ = space = engine.workspace(n)
+        engine.run(
+            key,
+            engine.Mixing(units.of_person, units.table, units.members, self.rates, stratum, risk, risk.max(0)),
+            engine.Illness(latent, infectious, infectivity, profile, assumptions.whole_days),
+            engine.Closures(calendar.edges, multipliers, calendar.kind, np.ceil(multipliers.max(1)).astype(int)),
+            index.people,
+            index.infection,
+            background,
+            exposed,
+            protected,
+            float(np.max(self.until)),
+            space,
+        )
+        infection[np.isinf(infection)] = np.nan
+        start = np.floor(infection) if assumptions.whole_days else infection + latent
+        return Events(infection, start, start + infectious, infector, route)
+
+    def _background(
+        self, key: np.uint64, hazard: np.ndarray, since: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """When each person would first be infected from outside."""
+        population, incidence = self.assumptions.population, self.assumptions.background_incidence
+        resistance, begun = engine.exponentials(key, len(population)), incidence.integral(since)
+        if self.needs_a_case:
+            total = hazard * (incidence.integral(np.maximum(self.until, since)) - begun)
+            resistance = _with_one_each(population.household, resistance, np.broadcast_to(total, len(population)), rng)
+        return incidence.time_of(begun + resistance / hazard)
+
+
+def _with_one_each(home: np.ndarray, resistance: np.ndarray, total: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Exponential resistances, given that someone's in each household is below their ``total`` hazard.
+
+    The members' hazards are laid end to end, and the first infection along that line is drawn from a truncated
+    exponential. Those before it escape, and those after it keep their own luck.
+    """
+    order = np.argsort(home, kind="stable")
+    whole = np.bincount(home, total)
+    with np.errstate(invalid="ignore"):
+        share = np.nan_to_num(total / whole[home])[order]
+        first = -np.log1p(rng.random(len(whole)) * np.expm1(-whole)) / whole
+    before = np.empty(len(home))
+    before[order] = share.cumsum() - share - (np.cumsum(whole > 0) - (whole > 0))[home[order]]
+    into = (first[home] - before) * whole[home]
+    return np.where(into < 0, resistance, np.where(into < total, into, np.inf))
+
+
+def _periods(drawn: np.ndarray, index: Introductions, given: np.ndarray, n: int) -> np.ndarray:
+    known = ~np.isnan(given)
+    if known.any():
+        drawn = np.broadcast_to(drawn, n).copy()
+        drawn[index.people[known]] = given[known]
+    return np.asarray(drawn, dtype=float)

@@ -1,0 +1,1 @@
+"""What every stage may use: types, files, compiling, and the differences between library versions."""

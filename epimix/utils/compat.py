@@ -1,0 +1,109 @@
+"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and all use of private API.
+
+Importing this module imports nothing heavy: each function imports what it needs.
+"""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from epimix.utils.types import Result
+
+PYMC_6 = int(version("pymc").partition(".")[0]) >= 6
+NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of numba.njit
+
+# ArviZ 0.23 says this on import, once a day, and there is nothing that users need do about it.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+# PyTensor says this on import, but models are compiled with Numba, which needs no C++ compiler.
+logging.getLogger("pytensor.configdefaults").addFilter(lambda record: "g++ not detected" not in record.getMessage())
+
+
+def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
+    if PYMC_6:
+        import xarray as xr
+
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def groups_of(result: Result) -> dict[str, xr.Dataset]:
+    """A result's groups, as datasets."""
+    if hasattr(result, "children"):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    if hasattr(result, "groups") and hasattr(result, "posterior"):
+        return {name: getattr(result, name) for name in result.groups()}
+    raise TypeError(f"Expected a result from em.fit, em.sample or pm.sample, not {type(result).__name__}.")
+
+
+def labeller(names: Mapping[str, str]) -> Any:
+    if PYMC_6:
+        from arviz_base.labels import MapLabeller
+    else:
+        from arviz.labels import MapLabeller  # type: ignore[no-redef]
+    return MapLabeller(var_name_map=dict[Any, Any](names))
+
+
+def differentiable(op_type: Any) -> Any:
+    """Class decorator: PyTensor 2 calls an Op's ``pullback`` ``L_op``."""
+    if not PYMC_6:
+        op_type.L_op = op_type.pullback
+    return op_type
+
+
+def call_random(op: Any, *parameters: Any) -> Any:
+    """Apply a RandomVariable, with a generator of its own."""
+    import numpy as np
+    import pytensor
+
+    return op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs[1]
+
+
+def register_numba(op_type: type, make: Callable[..., Any], cache_version: int | None = None) -> None:
+    """Give an Op a Numba implementation. Graphs that use it are cached on disk only if it has a ``cache_version``."""
+    from pytensor.link.numba.dispatch import basic
+
+    if cache_version is None:
+        basic.numba_funcify.register(op_type)(lambda op, node=None, **_: make(op))
+    else:
+        basic.register_funcify_default_op_cache_key(op_type)(lambda op, node=None, **_: (make(op), cache_version))
+
+
+def register_distribution(op_type: type) -> None:
+    """Have PyMC ask a RandomVariable's ``distribution`` for its log-density, support point and draws."""
+    import numba
+    from pymc.distributions.distribution import _support_point
+    from pymc.logprob.abstract import _logprob
+    from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+
+    _logprob.register(op_type)(lambda op, values, rng, size, x, **_: op.distribution.logp(values[0], x))
+    _support_point.register(op_type)(lambda op, *_: op.distribution.support_point())
+
+    @numba_core_rv_funcify.register(op_type)
+    def _(op: Any, node: Any) -> Any:
+        draw, returned = op.seeded_draw, numba.types.Array(numba.float64, op.ndim_supp, "C")
+
+        @numba.njit
+        def core(rng: Any, x: Any) -> Any:
+            seed, own = rng.integers(0, 2**62), x.copy()
+            with numba.objmode(value=returned):
+                value = draw(seed, own)
+            return value
+
+        return core, None
+
+
+def kernel_of(function: Any) -> Callable[..., Any]:
+    """The Numba function inside a compiled PyTensor one. It takes the inputs and then the shared variables.
+
+    Unlike its wrapper it keeps no state, so chains can share it.
+    """
+    return function.vm.jit_fn
