@@ -146,3 +146,42 @@ def test_quick_commands_import_nothing_heavy(arguments):
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in result.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"pymc", "pytensor", "arviz", "numba", "scipy", "matplotlib"}
+
+
+def test_a_household_study_from_simulation_to_report(run, tmp_path):
+    (tmp_path / "homes.csv").write_text("household\n" + "".join(f"{k}\n" * (2 + k % 3) for k in range(150)))
+    (tmp_path / "season.csv").write_text("day;cases\n0;10\n7;30\n14;20\n")
+    days = ["--serial-interval", "1,3,2", "--background-incidence", "season.csv"]
+    rates = ["--rate", "lambda_H=0.5", "--rate", "background=0.005", "--size-exponent", "1", "--seed", "1"]
+    output = run("simulate", "homes.csv", *rates, *days, "--design", "index", "--follow-up", "12", "--out", "list.csv")
+    assert "Read it with --design index" in output
+    assert "index: households enrolled through a case" in run("check", "list.csv", *days)
+    output = run("fit", "list.csv", *days, "--size-exponent", "Normal(1, 0.5)", "--coprimary", "1", "--seed", "1")
+    assert "size_exponent: Normal(1, 0.5)" in output
+    assert "Secondary attack rate" in output
+    assert "R_star" not in output
+    (tmp_path / "season.csv").write_text("day,cases\n0,10\n7,many\n")
+    assert "row 3 ('many'): not a number" in run("check", "list.csv", *days, code=1)
+
+
+def test_the_common_cold_leads_to_a_household_report(run, tmp_path):
+    run("fit", "common-cold", "--seed", "1")
+    page = (tmp_path / "common-cold-results" / "report.html").read_text()
+    assert "housemate was <strong>12%</strong> (11% to 13%)" in page
+    assert "Brimblecombe" in page
+    assert "R*" not in page
+
+
+def test_groups_and_sizes_as_flags(run, tmp_path):
+    (tmp_path / "cases.csv").write_text("school,class,onset\nN,a,1.5\nN,b,2.5\nS,a,3.5\n")
+    sizes = [
+        f"--group-sizes={t}"
+        for t in ("class[N / a]=9", "class[N / b]=8", "class[S / a]=7", "school[N]=30", "school[S]=7")
+    ]
+    output = run(
+        "check", "cases.csv", "--groups", "class=school+class", "--groups", "school", *sizes, "--population-size", "50"
+    )
+    assert "3 of size 7 to 9" in output
+    assert "47 people, who are known from the sizes" in output
+    (tmp_path / "homes.csv").write_text("household,household_size,case\n1,3,yes\n1,3,yes\n")
+    assert "12 of size 2 to 3" in run("check", "homes.csv", "--household-sizes", "2=10", "--household-sizes", "3=2")

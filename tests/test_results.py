@@ -234,3 +234,12 @@ def test_residuals_are_exponential_only_under_the_right_model(town, town_fit, fi
     assert em.residuals(town_fit)["residual"].mean() == pytest.approx(1, abs=4 / town.case.sum() ** 0.5)
     clustered = em.simulate(SMALL, em.Rates(2, GROUPS, 0.1), min_cases=100, seed=1)
     assert p_value(em.fit(clustered, priors={"lambda_H": 0, "default": "wide"}, seed=1)) < 0.01
+
+
+def test_answers_do_not_depend_on_the_order_of_labels(fits):
+    idata = fits["complete"]
+    swapped = idata.sel(group_type=["workplace", "school"], parameter=idata.posterior["parameter"].to_numpy()[::-1])
+    pd.testing.assert_frame_equal(em.attribution(swapped), em.attribution(idata))
+    assert em.notes(swapped) == em.notes(idata)
+    with pytest.raises(ValueError, match="needs all of lambda_G"):
+        em.attribution(idata.sel(group_type=["school"]))

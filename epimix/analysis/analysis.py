@@ -55,7 +55,7 @@ class Analysis:
                     also = ", or a household study's design=" * (name == "infectivity")
                     raise ValueError(f"{name}= is not supported for these final-size data. It needs times{also}.")
         elif "serial_interval" in keywords:
-            data = _in_whole_days(data)
+            data = whole_day_onsets(data)
         origin = getattr(data, "origin", None)
         return cls(data, likelihood, Assumptions.of(data.population, keywords, origin, data.case, not data.timed))
 
@@ -274,7 +274,7 @@ def _choose_likelihood(data: Data, name: str | None, without_exact: str | None) 
     return (replace(data, design="population"), name) if name == "exact" else (data, "pseudo")
 
 
-def _in_whole_days(data: Data) -> OnsetData:
+def whole_day_onsets(data: Data) -> OnsetData:
     """The onsets alone, which are all that a serial interval uses."""
     if not isinstance(data, OnsetData):
         raise ValueError(
@@ -288,6 +288,7 @@ def _in_whole_days(data: Data) -> OnsetData:
             "or give latent= and infectious=."
         )
     unrecorded = np.full(len(data.population), np.nan)
+    data = replace(data, source={name: text for name, text in data.source.items() if name != "whole numbers"})
     return replace(
         data, resolution=1.0, removal=unrecorded, fill_removal=True, infectious_before=0.0, infectious_after=0.0
     )

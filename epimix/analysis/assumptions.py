@@ -16,6 +16,7 @@ from epimix.analysis.covariates import Covariates, evaluate
 from epimix.analysis.effects import Effect, Strata
 from epimix.analysis.incidence import Incidence, IncidenceLike, as_incidence
 from epimix.analysis.infectiousness import Profile, in_whole_days
+from epimix.analysis.parameters import PARAMETERS, parameter_of
 from epimix.analysis.periods import Gamma, Period, PeriodLike, as_period, as_weights, fixed, shortened
 from epimix.analysis.rates import Rates
 from epimix.data.population import Population
@@ -28,7 +29,18 @@ FORMULAS |= {"background_risk": "background_ratio"}
 REPLACES = {"incubation": ("latent",), "infectiousness_profile": ("infectious",), "serial_interval": PERIODS[:-1]}
 
 
-class AssumptionKeywords(TypedDict, total=False):
+class SharedKeywords(TypedDict, total=False):
+    """The assumptions that `simulate` does not list by name."""
+
+    size_exponent: Estimable | None
+    serial_interval: PeriodLike | Sequence[float] | str | None
+    infectiousness_profile: PeriodLike | Sequence[float] | None
+    incubation: PeriodLike | None
+    background_incidence: IncidenceLike | None
+    background_risk: str | None
+
+
+class AssumptionKeywords(SharedKeywords, total=False):
     """The keywords that `loglik`, `mle`, `build_model`, `fit`, `rate_priors` and `OutbreakLikelihood` share."""
 
     latent: PeriodLike | None
@@ -37,12 +49,6 @@ class AssumptionKeywords(TypedDict, total=False):
     susceptibility: str | None
     infectivity: str | None
     closures: Closure | Iterable[Closure]
-    size_exponent: Estimable | None
-    serial_interval: PeriodLike | Sequence[float] | str | None
-    infectiousness_profile: PeriodLike | Sequence[float] | None
-    incubation: PeriodLike | None
-    background_incidence: IncidenceLike | None
-    background_risk: str | None
 
 
 KEYWORDS = tuple(AssumptionKeywords.__annotations__)
@@ -162,7 +168,7 @@ class Assumptions:
         if rates.size_exponent not in (None, exponent):
             raise ValueError(f"size_exponent is {exponent}, but {rates.size_exponent} in the rates. Give it once.")
         return {
-            **{name: np.array(getattr(rates, name)) for name in ("lambda_H", "lambda_C", "background")},
+            **{name: np.array(value) for name, value in vars(rates).items() if not PARAMETERS[name].dim},
             "lambda_G": rates.vector("lambda_G", self.population.group_types),
             **{ratio: rates.vector(ratio, self.covariates[name].terms) for name, ratio in FORMULAS.items()},
             "closure_factor": np.array(
@@ -173,9 +179,8 @@ class Assumptions:
 
     def by_route(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The rates in the order of the population's routes, in the last dimension."""
-        home = [values["lambda_H"][..., None]] * self.population.has_households
-        outside = [values[name][..., None] for name in ("lambda_C", "background")]
-        return np.concatenate([*home, values["lambda_G"], *outside], axis=-1)
+        names = dict.fromkeys([*(parameter_of(level.rate) for level in self.population.levels), "background"])
+        return np.concatenate([values[n] if PARAMETERS[n].dim else values[n][..., None] for n in names], axis=-1)
 
 
 def of_rates(rates: Rates) -> dict[str, object]:

@@ -199,7 +199,10 @@ _DECLARED = (
     *_gamma("serial_interval", "days from a case's onset to that of someone they infect", median=5.0),
 )
 R_STAR = Quantity(
-    name="R_star", symbol="R*", meaning="households infected by one household's outbreak, early on", dim="population"
+    name="R_star",
+    symbol="R*",
+    meaning="households (or, without them, people) that each one infects, early on",
+    dim="population",
 )
 PARAMETERS = {parameter.name: parameter for parameter in _DECLARED}
 PROBABILITIES = {p.name: p.probability.name for p in _DECLARED if p.probability}

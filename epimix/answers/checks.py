@@ -135,7 +135,7 @@ def notes(idata: Result) -> list[str]:
     """
     fit = Fit.of(idata)
     analysis, free = fit.analysis, fit.free.reshape(-1, fit.free.shape[-1])
-    names = [str(name) for name in fit.groups["posterior"]["parameter"].to_numpy()]
+    names = list(fit.record["priors"])
     found = convergence_notes(idata) + cautions(analysis)
     if analysis.data.timed and analysis.data.case.all():
         found.append("Everyone in the data is a case. If people who stayed well are missing, the rates are too high.")

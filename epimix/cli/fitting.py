@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 Source = Annotated[str, Argument(help="A CSV, TSV or Excel file, or a bundled dataset such as hagelloch or paper-1.2.")]
 
 
-def _load(source: str, reading: Options) -> Data:
+def _load(source: str, reading: Options, assumptions: Options) -> Data:
+    """The data as they will be analysed."""
+    data = _read(source, reading)
+    if "serial_interval" in assumptions and data.timed:
+        from epimix.analysis.analysis import whole_day_onsets
+
+        return whole_day_onsets(data)
+    return data
+
+
+def _read(source: str, reading: Options) -> Data:
     from epimix import datasets
     from epimix.reading.line_list import read
 
@@ -41,7 +51,7 @@ def check(source: Source, table: Options, outbreak: Options, assumptions: Option
     from epimix.errors import expecting
 
     with expecting() as hints:
-        data = _load(source, table | outbreak)
+        data = _load(source, table | outbreak, assumptions)
     show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
     needed = {"latent": data.kind == "onsets", "infectious": getattr(data, "fill_removal", False)}
     stand_ins = {"latent": "incubation", "infectious": "infectiousness_profile"}
@@ -102,7 +112,7 @@ def fit(
     require_folder(folder)
     if not overwrite:
         refuse_existing(*paths)
-    data = _load(source, table | outbreak)
+    data = _load(source, table | outbreak, assumptions)
     show_facts(data.describe() | dict(data.source))
 
     import epimix as em

@@ -19,7 +19,7 @@ def design_doubt(data: Data) -> str:
     marked = household_cases(data.population, data.index_case).all()
     return (
         f"Every one of the {homes:,} households has {'an index case' if marked else 'a case'}, as in a household "
-        f"study. Read as a population, they are taken to infect each other, and p_H comes out too low. {DESIGN_CHOICE}"
+        f"study. Read as a town, they are taken to infect each other, and p_H comes out too low. {DESIGN_CHOICE}"
     )
 
 

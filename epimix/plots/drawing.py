@@ -100,4 +100,5 @@ def densities(ax: Axes, row: str, prior: np.ndarray, posterior: np.ndarray, weig
     ax.plot(middles, curve, "--", color="black", linewidth=1.2, label="prior")
     ax.set(title=label(row), yticks=[], ylim=(0, top), xlim=edges[[0, -1]])
     ax.locator_params("x", nbins=4)
+    ax.ticklabel_format(axis="x", scilimits=(-2, 5))
     ax.spines[["left", "top", "right"]].set_visible(False)

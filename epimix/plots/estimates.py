@@ -111,9 +111,9 @@ def likelihood_surface(idata: Result, *, group_type: str | None = None, ax: Axes
     if not analysis.has_density:
         from scipy.stats import gaussian_kde
 
-        names = list(fit.groups["posterior"]["parameter"].to_numpy())
+        names = list(fit.record["priors"])
         own = [names.index(name if name in names else "lambda_G") for name in (analysis.rows[s] for s in entries)]
-        log_prior = fit.groups["log_prior"]["parameters"].to_numpy()[..., own].sum(-1).ravel()
+        log_prior = fit.draws("parameters", "parameter", names, "log_prior")[..., own].sum(-1).ravel()
         height = gaussian_kde(draws.T, weights=np.exp(log_prior.min() - log_prior)).logpdf(points[:, entries].T)
     else:
         likelihood = likelihood_of(analysis)

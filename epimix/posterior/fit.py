@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -15,6 +15,7 @@ import xarray as xr
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.free import choices
 from epimix.analysis.parameters import QUANTITIES, on_scale
+from epimix.errors import listed
 from epimix.posterior.format import FORMAT_VERSION, Record, analysis_of, read_record, record_of
 from epimix.simulation.replicate import as_value
 from epimix.theory.derived import Derived
@@ -101,13 +102,23 @@ class Fit:
     @cached_property
     def free(self) -> np.ndarray:
         """The free parameters, by chain and draw."""
-        return self.groups["posterior"]["parameters"].transpose("chain", "draw", ...).to_numpy()
+        return self.draws("parameters", "parameter", list(self.record["priors"]))
 
     @cached_property
     def x(self) -> np.ndarray:
         """All the parameters, with one row a draw."""
-        parts = (self.groups["posterior"][name].transpose("chain", "draw", ...) for name in self.analysis.labels)
-        return np.column_stack([part.to_numpy().reshape(self.free[..., 0].size, -1) for part in parts])
+        parts = (self.draws(name, QUANTITIES[name].dim, labels) for name, labels in self.analysis.labels.items())
+        return np.column_stack([part.reshape(self.free[..., 0].size, -1) for part in parts])
+
+    def draws(self, name: str, dim: str | None, labels: Sequence[str] | None, group: str = "posterior") -> np.ndarray:
+        """A variable by chain, draw and label, in whatever order the result now has them."""
+        variable = self.groups[group][name]
+        variable = variable.expand_dims([d for d in ("chain", "draw") if d not in variable.dims])
+        if labels is not None:
+            if dim not in variable.dims or not set(labels) <= set(variable[dim].to_numpy()):
+                raise ValueError(f"This needs all of {name} ({listed(labels)}), and some were taken out of the result.")
+            variable = variable.sel({dim: list(labels)})
+        return variable.transpose("chain", "draw", ...).to_numpy()
 
     def thinned(self, draws: int) -> np.ndarray:
         """That many rows of `x`, evenly spaced."""

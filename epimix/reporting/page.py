@@ -80,7 +80,7 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
         except ValueError as error:
             notes.append(f"Infections were not attributed to routes. {error}")
         try:
-            predicted = checks.predictive_check(idata, draws=draws)
+            predicted = checks.predictive_check(idata, draws=max(draws, 200))  # fewer could flag nothing
             if housemates:
                 pictures["households"] = _picture(plots.household_sizes, idata, draws=min(draws, 100))
             if housemates and not fit.analysis.design.closed:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Unpack
 
 import numpy as np
 
-from epimix.analysis.assumptions import Assumptions, of_rates, with_defaults
+from epimix.analysis.assumptions import Assumptions, SharedKeywords, of_rates, with_defaults
 from epimix.analysis.closures import Closure
-from epimix.analysis.incidence import IncidenceLike
 from epimix.analysis.periods import PeriodLike
 from epimix.analysis.rates import Rates
 from epimix.data import CompleteData, FinalSizeData, OnsetData
@@ -46,12 +46,7 @@ def simulate(
     follow_up: float | None = None,
     coprimary: float = 0.0,
     infectious_before: float = 0.0,
-    size_exponent: float | None = None,
-    serial_interval: PeriodLike | Sequence[float] | None = None,
-    infectiousness_profile: PeriodLike | Sequence[float] | None = None,
-    incubation: PeriodLike | None = None,
-    background_incidence: IncidenceLike | None = None,
-    background_risk: str | None = None,
+    **assumptions: Unpack[SharedKeywords],
 ) -> CompleteData | OnsetData | FinalSizeData:
     """Simulate an outbreak or a household study exactly, event by event.
 
@@ -68,7 +63,7 @@ def simulate(
         Stop observing then. In a population, a background hazard needs it, and acts from time 0.
     min_cases
         Repeat, up to 10,000 times, until there are at least this many cases, index cases included.
-    susceptibility, infectivity, background_risk
+    susceptibility, infectivity
         Formulas over the population's covariates. Their rate ratios are in ``rates``.
     closures
         A `Closure`, or several.
@@ -79,8 +74,9 @@ def simulate(
     design, follow_up, coprimary, infectious_before
         As for `read`. With ``"affected"``, every household has a case. With ``"sample"`` and no ``until``, the
         households are a town in which λ_C spreads an outbreak. Nobody recovers before their onset.
-    size_exponent, serial_interval, infectiousness_profile, incubation, background_incidence
-        As for `build_model`.
+    **assumptions
+        ``size_exponent``, ``serial_interval``, ``infectiousness_profile``, ``incubation``, ``background_incidence``
+        and ``background_risk``, as for `build_model`.
 
     Returns
     -------
@@ -98,15 +94,12 @@ def simulate(
         "susceptibility": susceptibility,
         "infectivity": infectivity,
         "closures": closures,
-        "size_exponent": size_exponent,
-        "serial_interval": serial_interval,
-        "infectiousness_profile": infectiousness_profile,
-        "incubation": incubation,
-        "background_incidence": background_incidence,
-        "background_risk": background_risk,
+        **assumptions,
     }
-    assumptions = Assumptions.of(population, with_defaults(given, of_rates(rates)), origin, known=True)
-    simulation = Simulation.of(assumptions, rates, design, until, follow_up, coprimary, infectious_before)
+    if "likelihood" in given:
+        raise TypeError("likelihood= is for fitting, and a simulation has none.")
+    checked = Assumptions.of(population, with_defaults(given, of_rates(rates)), origin, known=True)
+    simulation = Simulation.of(checked, rates, design, until, follow_up, coprimary, infectious_before)
     simulation = simulation.seeded(index_cases, index_ids)
     if min_cases > len(population):
         raise ValueError(f"min_cases is {min_cases:,}, but there are only {len(population):,} people.")

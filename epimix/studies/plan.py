@@ -174,7 +174,7 @@ class Plan:
         except Exception as error:  # whatever it is, it is counted and shown
             return found | {"message": f"{type(error).__name__}: {error}"}
         table, draws = summary_table(result), {name: v.ravel() for name, v in posterior_rows(result).items()}
-        for name, row in table.to_dict("index").items():
+        for name, row in table[table.index.isin(truth)].to_dict("index").items():
             spaced = draws[name][np.arange(RANKS - 1) * len(draws[name]) // (RANKS - 1)]
             found["rows"].append(
                 {"parameter": name, "truth": truth[name], **row, "rank": int((spaced < truth[name]).sum())}

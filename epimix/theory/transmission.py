@@ -48,7 +48,7 @@ class Transmission:
         self.infectivity = covariates.by_row(values["infectivity_ratio"])[:, covariates.row[example]]
         self.susceptibility = multipliers[..., assumptions.population.routes.index("community")]
         self.at_home = values["lambda_H"][:, None] * multipliers[..., 0]
-        rates = np.column_stack([values["lambda_G"], values["lambda_C"]])
+        rates = assumptions.by_route(values)[:, int(assumptions.population.has_households) : -1]
         self.contacts = rates * np.reshape(infectious.mean, (-1, 1))  # that a case makes at each level outside the home
 
     def __len__(self) -> int:
