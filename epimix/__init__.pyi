@@ -15,6 +15,7 @@ from .answers.scenarios import critical_coverage as critical_coverage
 from .answers.scenarios import what_if as what_if
 from .answers.sources import attribution as attribution
 from .answers.sources import case_sources as case_sources
+from .answers.sources import infection_probability as infection_probability
 from .answers.sources import infectors as infectors
 from .data import CompleteData as CompleteData
 from .data import FinalSizeData as FinalSizeData

@@ -9,7 +9,8 @@ from numbers import Real
 
 import numpy as np
 
-from epimix.analysis.assumptions import FORMULAS, PERIODS, Assumptions, with_defaults
+from epimix.analysis.assumptions import FORMULAS, PERIODS, Assumptions, misses_cases, with_defaults
+from epimix.analysis.hidden import refuse_unsupported, what_is_hidden
 from epimix.analysis.parameters import PARAMETERS, Labels, row_names
 from epimix.analysis.periods import Period, fixed, observed_period
 from epimix.analysis.rates import Rates
@@ -19,6 +20,7 @@ from epimix.data.final_size import require_data
 from epimix.data.levels import Level
 from epimix.data.population import Population
 from epimix.errors import DataError, listed, unknown, warn
+from epimix.utils.rows import least_by
 from epimix.utils.types import Array, Estimable
 
 LIKELIHOODS = {"complete": ("complete",), "onsets": ("onsets",), "final_size": ("exact", "pseudo")}
@@ -47,7 +49,8 @@ class Analysis:
         """Check and complete a user's assumptions. ``without_exact`` says why 'exact' cannot be the default."""
         require_data(data)
         keywords = with_defaults(given, {**data.defaults, **(defaults or {})})
-        data, likelihood = _choose_likelihood(data, keywords.get("likelihood"), without_exact)
+        hidden = what_is_hidden(data, misses_cases(keywords))
+        data, likelihood = _choose_likelihood(data, keywords.get("likelihood"), without_exact, hidden)
         if not data.timed:
             unsupported = ["closures", "background_incidence", *["infectivity"] * data.study_design.closed]
             for name in unsupported:
@@ -57,7 +60,8 @@ class Analysis:
         elif "serial_interval" in keywords:
             data = whole_day_onsets(data)
         origin = getattr(data, "origin", None)
-        return cls(data, likelihood, Assumptions.of(data.population, keywords, origin, data.case, not data.timed))
+        sources = data.case | data.unknown_outcome | misses_cases(keywords)
+        return cls(data, likelihood, Assumptions.of(data.population, keywords, origin, sources, not data.timed))
 
     def __post_init__(self) -> None:
         assumptions, data = self.assumptions, self.data
@@ -65,11 +69,15 @@ class Analysis:
         if len(set(names)) < len(names):
             raise ValueError(f"Closures need different names, but these are {listed(names)}. Give each a name=.")
         infectious = assumptions.period("infectious")
-        if getattr(data, "fill_removal", False) and (infectious is None or infectious.estimated):
+        if self.likelihood == "augmented":
+            refuse_unsupported(self)
+        unknown_length = infectious is None or (infectious.estimated and self.likelihood != "augmented")
+        if getattr(data, "fill_removal", False) and unknown_length:
             raise ValueError(
                 "Removal times are not recorded, so the infectious period must be given, with known parameters: "
                 "for example infectious=3 or infectious=em.Gamma(mean=3, sd=1) (--infectious 3). "
-                "For whole days, serial_interval= takes the place of both periods."
+                "For whole days, serial_interval= takes the place of both periods. Only likelihood='augmented' can "
+                "estimate the period."
             )
         for name, given in (
             ("risk", assumptions.covariates["background_risk"]),
@@ -98,8 +106,13 @@ class Analysis:
 
     @property
     def has_density(self) -> bool:
-        """Whether the likelihood can be evaluated at any size. If not, its hidden contacts are sampled."""
-        return not (self.likelihood == "exact" and self.design.closed)
+        """Whether the likelihood can be evaluated at any size. If not, what is hidden is sampled."""
+        return self.likelihood != "augmented" and not (self.likelihood == "exact" and self.design.closed)
+
+    @property
+    def hides_infections(self) -> bool:
+        """Whether someone who is not a case may have been infected, other than by being still latent."""
+        return self.assumptions.misses_cases or bool(self.data.unknown_outcome.any())
 
     @property
     def has_r_star(self) -> bool:
@@ -168,7 +181,7 @@ class Analysis:
     def stated(self) -> dict[str, Estimable]:
         """The numbers and priors that the assumptions carry, by row."""
         given = {f"closure_factor[{closure.name}]": closure.factor for closure in self.assumptions.closures}
-        given["size_exponent"] = self.assumptions.size_exponent
+        given |= self.assumptions.estimable
         for name, period in self.assumptions.periods.items():
             given |= {f"{name}_{part}": getattr(period, part) for part in ("mean", "sd") if period.estimated}
         return {row: value for row, value in given.items() if not isinstance(value, str | None)}
@@ -181,9 +194,22 @@ class Analysis:
             return given
         if not isinstance(self.data, TimedData):
             return fixed(1.0 if name == "infectious" else self.period("infectious").mean)
-        if (observed := self.observed[name]) is None:
+        if (observed := self.observed[name]) is None and given is not None and self.likelihood == "augmented":
+            return fixed(self.typical_length(name))
+        if observed is None:
             raise DataError(f"No {name} period was seen to its end, so its length is unknown. Give {name}=.")
         return observed
+
+    def typical_length(self, name: str) -> float:
+        """A rough length for a period, from which to start. If none was seen, the outbreak's length is a guide."""
+        if (
+            self.likelihood != "augmented"
+            or self.observed[name]
+            or not getattr(self.assumptions.period(name), "estimated", False)
+        ):
+            return self.period(name).mean
+        times = getattr(self.data, getattr(self.data, "recorded_at", ""))
+        return float(np.nanmax(times - least_by(self.design.clusters(self.population), times))) / 8 or 1.0
 
     @cached_property
     def observed(self) -> dict[str, Period | None]:
@@ -238,6 +264,11 @@ class Analysis:
         if (exponent := assumptions.size_exponent) is not None:
             how = f"{exponent:g}" if isinstance(exponent, Real) else "estimated"
             facts["size exponent"] = f"{how}; lambda_H and p_H are for households of two"
+        for name in ("detection", "undetected_infectivity"):
+            if (value := assumptions.estimable.get(name)) is not None:
+                facts[name.replace("_", " ")] = f"{value:g}" if isinstance(value, Real) else "estimated"
+        if self.likelihood == "augmented" and design.has_index_cases and not self.has_background:
+            facts["first case"] = "nobody is taken to have been infected before the index case, who was recorded"
         if assumptions.background_incidence:
             facts["background incidence"] = "follows the series given, scaled to a mean of 1"
         if assumptions.closures:
@@ -256,13 +287,20 @@ def warn_of_unused(
         )
 
 
-def _choose_likelihood(data: Data, name: str | None, without_exact: str | None) -> tuple[Data, str]:
-    valid = LIKELIHOODS[data.kind]
+def _choose_likelihood(data: Data, name: str | None, without_exact: str | None, hidden: str) -> tuple[Data, str]:
+    valid = (*LIKELIHOODS[data.kind], "augmented")
     if name not in (None, *valid):
         hint = " For final sizes, pass data.final_size()." if name in LIKELIHOODS["final_size"] else ""
         raise ValueError(f"{unknown(f'likelihood for {data.kind} data:', name, valid)}{hint}")
+    if data.timed and hidden and name == valid[0]:
+        raise ValueError(f"likelihood={name!r} cannot allow for {hidden}. Leave it out, or give 'augmented'.")
     if data.timed:
-        return data, valid[0]
+        return data, "augmented" if hidden else name or valid[0]
+    data, name = _for_final_sizes(data, "exact" if name == "augmented" else name, without_exact)
+    return data, "augmented" if hidden and name == "exact" and data.study_design.closed else name
+
+
+def _for_final_sizes(data: Data, name: str | None, without_exact: str | None) -> tuple[Data, str]:
     if len(data.study_design.levels(data.population, timed=False)) == 1 and not data.study_design.closed:
         return data, "exact"  # separate households, for which nothing needs approximating
     if data.study_design.closed:
@@ -286,6 +324,10 @@ def whole_day_onsets(data: Data) -> OnsetData:
             "serial_interval= is for times in whole days, and these are not. Round them down "
             "(data.onsets(resolution=1)), "
             "or give latent= and infectious=."
+        )
+    if data.recorded_at == "removal":
+        raise DataError(
+            "serial_interval= needs onsets, and these data have only removals. Give latent= and infectious=."
         )
     unrecorded = np.full(len(data.population), np.nan)
     data = replace(data, source={name: text for name, text in data.source.items() if name != "whole numbers"})

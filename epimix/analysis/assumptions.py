@@ -26,6 +26,7 @@ from epimix.utils.types import Array, Estimable
 PERIODS = ("latent", "incubation", "infectious", "infectiousness_profile", "serial_interval")
 FORMULAS = {"susceptibility": "susceptibility_ratio", "infectivity": "infectivity_ratio"}
 FORMULAS |= {"background_risk": "background_ratio"}
+ESTIMABLE = {"size_exponent": 0.8, "detection": 0.7, "undetected_infectivity": 0.5}  # each with an example
 REPLACES = {"incubation": ("latent",), "infectiousness_profile": ("infectious",), "serial_interval": PERIODS[:-1]}
 
 
@@ -38,6 +39,8 @@ class SharedKeywords(TypedDict, total=False):
     incubation: PeriodLike | None
     background_incidence: IncidenceLike | None
     background_risk: str | None
+    detection: Estimable | None
+    undetected_infectivity: Estimable | None
 
 
 class AssumptionKeywords(SharedKeywords, total=False):
@@ -70,14 +73,14 @@ def with_defaults(given: Mapping[str, object], defaults: Mapping[str, object]) -
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
-    """The keywords, checked and laid over a population and its clock. ``periods`` holds only those that were given."""
+    """The keywords, checked and laid over a population and its clock. The mappings hold only what was given."""
 
     population: Population
     origin: pd.Timestamp | None
     periods: Mapping[str, Period]
     covariates: Mapping[str, Covariates]
     closures: tuple[Closure, ...]
-    size_exponent: Estimable | None
+    estimable: Mapping[str, Estimable]
     background_incidence: Incidence
 
     @classmethod
@@ -89,7 +92,7 @@ class Assumptions:
         case: np.ndarray | None = None,
         known: bool = False,
     ) -> Assumptions:
-        """With ``case``, infectivity need be known only for the cases. ``known`` refuses periods with priors."""
+        """With ``case``, infectivity need be known only for those people. ``known`` refuses periods with priors."""
         keywords = dict(given)
         if isinstance(interval := keywords.get("serial_interval"), str) and interval == "estimate":
             keywords["serial_interval"] = Gamma(mean="estimate", sd="estimate")
@@ -98,15 +101,23 @@ class Assumptions:
             name: evaluate(cast("str | None", keywords.get(name)), population, case if name == "infectivity" else None)
             for name in FORMULAS
         }
-        exponent = given.get("size_exponent")
-        if (isinstance(exponent, str) and exponent != "estimate") or (
-            isinstance(exponent, Real) and not abs(float(exponent)) <= 10
-        ):
-            raise ValueError(f"size_exponent= takes a number such as 0.8, 'estimate' or a prior; not {exponent!r}.")
-        if exponent is not None and not population.has_households:
+        estimable = {name: _estimable(keywords[name], name) for name in ESTIMABLE if name in keywords}
+        if "size_exponent" in estimable and not population.has_households:
             raise ValueError("size_exponent= is for households, and the population has none.")
+        if "undetected_infectivity" in estimable and "detection" not in estimable:
+            raise ValueError("undetected_infectivity= is for the cases that are missed, so it needs detection=.")
         incidence = as_incidence(given.get("background_incidence"), origin)
-        return cls(population, origin, periods, covariates, as_closures(given.get("closures", ())), exponent, incidence)
+        return cls(
+            population, origin, periods, covariates, as_closures(given.get("closures", ())), estimable, incidence
+        )
+
+    @property
+    def size_exponent(self) -> Estimable | None:
+        return self.estimable.get("size_exponent")
+
+    @property
+    def misses_cases(self) -> bool:
+        return misses_cases(self.estimable)
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -138,8 +149,8 @@ class Assumptions:
     def given(self, name: str, values: Mapping[str, Array] | None = None) -> Period | None:
         """A period as it was given; if it is estimated, at these values of the parameters."""
         period = self.periods.get(name)
-        if period is not None and period.estimated and values is not None:
-            return Gamma(mean=values[f"{name}_mean"], sd=values[f"{name}_sd"])
+        if isinstance(period, Gamma) and period.estimated and values is not None:
+            return period.at(values[f"{name}_mean"], values.get(f"{name}_sd"))
         return period
 
     def period(self, name: str, values: Mapping[str, Array] | None = None, before: float = 0.0) -> Period | None:
@@ -162,20 +173,23 @@ class Assumptions:
         own = {c.name: float(c.factor) for c in self.closures if isinstance(c.factor, Real)}
         others = [closure.name for closure in self.closures if closure.name not in own]
         factors = own | dict(zip(others, rates.vector("closure_factor", others), strict=True))
-        exponent = self.size_exponent if isinstance(self.size_exponent, Real) else rates.size_exponent
-        if exponent is None and self.size_exponent is not None:
-            raise ValueError("size_exponent= needs a number here, or Rates(size_exponent=) must give one.")
-        if rates.size_exponent not in (None, exponent):
-            raise ValueError(f"size_exponent is {exponent}, but {rates.size_exponent} in the rates. Give it once.")
         return {
             **{name: np.array(value) for name, value in vars(rates).items() if not PARAMETERS[name].dim},
+            **{name: np.array(self._number(name, getattr(rates, name))) for name in ESTIMABLE},
             "lambda_G": rates.vector("lambda_G", self.population.group_types),
             **{ratio: rates.vector(ratio, self.covariates[name].terms) for name, ratio in FORMULAS.items()},
             "closure_factor": np.array(
                 [c.factor if isinstance(c.factor, Real) else factors[c.name] for c in self.closures], dtype=float
             ),
-            "size_exponent": np.array(exponent or 0.0),
         }
+
+    def _number(self, name: str, in_rates: float | None) -> float | None:
+        given = self.estimable.get(name)
+        if isinstance(given, Real) and in_rates not in (None, given):
+            raise ValueError(f"{name} is {given}, but {in_rates} in the rates. Give it once.")
+        if not isinstance(given, Real | None) and in_rates is None:
+            raise ValueError(f"{name}= needs a number here, or Rates({name}=) must give one.")
+        return float(given) if isinstance(given, Real) else PARAMETERS[name].off if in_rates is None else in_rates
 
     def by_route(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The rates in the order of the population's routes, in the last dimension."""
@@ -188,7 +202,24 @@ def of_rates(rates: Rates) -> dict[str, object]:
     if not isinstance(rates, Rates):
         hint = " em.summary has a fit's estimates and its R*." if hasattr(rates, "posterior") else ""
         raise TypeError(f"Expected em.Rates, not {type(rates).__name__}.{hint}")
-    return {} if rates.size_exponent is None else {"size_exponent": rates.size_exponent}
+    return {name: value for name in ESTIMABLE if (value := getattr(rates, name)) is not None}
+
+
+def misses_cases(keywords: Mapping[str, object]) -> bool:
+    """Whether ``detection`` is, or may be, under 1."""
+    return not (isinstance(detection := keywords.get("detection", 1), Real) and detection == 1)
+
+
+def _estimable(value: Estimable, name: str) -> Estimable:
+    lower, upper = PARAMETERS[name].bounds
+    wrong = isinstance(value, Real) and not (lower <= float(value) <= upper and abs(value) < np.inf)
+    if (
+        wrong
+        or (isinstance(value, str) and value != "estimate")
+        or (name == "detection" and isinstance(value, Real) and not value)
+    ):
+        raise ValueError(f"{name}= takes a number such as {ESTIMABLE[name]}, 'estimate' or a prior; not {value!r}.")
+    return value
 
 
 def _period(value: object, name: str, known: bool) -> Period:

@@ -98,7 +98,7 @@ def incubation_lost(lost: float, before: float) -> str:
 
 def _still_running(analysis: Analysis, data: TimedData) -> Iterator[str]:
     """An outbreak that is over has tailed off, unless it ran out of people."""
-    if data.until is not None or data.case.mean() > 0.8 or not analysis.design.closed:
+    if data.until is not None or data.case.mean() > 0.8 or not analysis.design.closed or data.recorded_at == "removal":
         return
     generation = 0.0
     for name in ("latent", "infectious"):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epimix.analysis.analysis import NO_BACKGROUND, Analysis
+from epimix.analysis.assumptions import ESTIMABLE
 from epimix.analysis.parameters import (
     PARAMETERS,
     PROBABILITIES,
@@ -67,8 +68,8 @@ def _require_absent(analysis: Analysis, name: str, value: Estimable, what: str, 
         return
     if name == "background":
         raise ValueError(NO_BACKGROUND)
-    if name == "size_exponent":
-        raise ValueError("Give the size exponent's number or prior as the keyword size_exponent=.")
+    if name in ESTIMABLE:
+        raise ValueError(f"Give that number or prior as the keyword {name}=.")
     why = f" With design={analysis.design.name!r} there is no such rate." * (not analysis.design.closed)
     raise ValueError(f"{unknown(what, name, valid)}{why * (parameter_of(name) in QUANTITIES)}")
 
@@ -130,9 +131,9 @@ def _fixed_value(analysis: Analysis, row: str, scale: str, value: float) -> floa
         rate = (
             float(from_scale(scale, np.array(value), analysis.period("infectious"))) if is_probability(scale) else value
         )
-        if np.isfinite(rate) and (rate > 0 or PARAMETERS[parameter_of(row)].domain != "positive"):
+        if np.isfinite(rate) and (rate > 0 or PARAMETERS[parameter_of(row)].domain not in ("positive", "probability")):
             return rate
     raise ValueError(
-        f"{on_scale(row, scale)} cannot be fixed at {value}. Valid: 0 <= p_H < 1, 0 < pi <= 1, "
+        f"{on_scale(row, scale)} cannot be fixed at {value}. Valid: 0 <= p_H < 1, 0 < pi <= 1, 0 < detection <= 1, "
         "rates and factors of at least 0, and positive ratios and periods."
     )

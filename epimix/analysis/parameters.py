@@ -120,9 +120,13 @@ def _gamma(period: str, what: str, median: float | None = None) -> tuple[Paramet
     def length(analysis: Analysis) -> float:
         if isinstance(mean := analysis.assumptions.periods[period].mean, Real) or median:
             return float(mean) if isinstance(mean, Real) else median or 0.0
-        return analysis.period(
+        return analysis.typical_length(
             "latent" if period != "infectious" and analysis.data.kind == "complete" else "infectious"
-        ).mean
+        )
+
+    def labels(analysis: Analysis, name: str) -> Labels:
+        given = analysis.assumptions.periods.get(period)
+        return _scalar(given is not None and given.estimated and getattr(given, name) is not None)
 
     def part(name: str, share: float) -> Parameter:
         default = DefaultPrior("LogNormal", {"mu": np.log(median * share), "sigma": 1.0}) if median else None
@@ -130,7 +134,7 @@ def _gamma(period: str, what: str, median: float | None = None) -> tuple[Paramet
             name=f"{period}_{name}",
             meaning=f"{name} of the {what}",
             domain="positive",
-            labels=lambda analysis: _scalar(getattr(analysis.assumptions.periods.get(period), "estimated", False)),
+            labels=lambda analysis: labels(analysis, name),
             prior=lambda *_: default,
             typical=lambda analysis: share * length(analysis),
         )
@@ -193,6 +197,23 @@ _DECLARED = (
         prior=lambda *_: DefaultPrior("Exponential", {"scale": 1.0}),
         off=1.0,
     ),
+    Parameter(
+        name="detection",
+        meaning="chance that an infection is recorded as a case",
+        domain="probability",
+        labels=lambda analysis: _scalar("detection" in analysis.assumptions.estimable),
+        prior=lambda *_: DefaultPrior("Uniform", {"lower": 0.0, "upper": 1.0}),
+        typical=lambda _: 0.7,
+        step=lambda *_: 0.05,
+        off=1.0,
+    ),
+    Parameter(
+        name="undetected_infectivity",
+        meaning="how infectious a missed case is, beside a recorded one",
+        labels=lambda analysis: _scalar("undetected_infectivity" in analysis.assumptions.estimable),
+        prior=lambda *_: DefaultPrior("LogNormal", {"mu": 0.0, "sigma": 1.0}),
+        off=1.0,
+    ),
     *_gamma("latent", "time from infection to becoming infectious"),
     *_gamma("incubation", "time from infection to symptoms"),
     *_gamma("infectious", "infectious period"),
@@ -204,9 +225,10 @@ R_STAR = Quantity(
     meaning="households (or, without them, people) that each one infects, early on",
     dim="population",
 )
+INFECTIONS = Quantity(name="infections", meaning="people infected, recorded or not, index cases included")
 PARAMETERS = {parameter.name: parameter for parameter in _DECLARED}
 PROBABILITIES = {p.name: p.probability.name for p in _DECLARED if p.probability}
-QUANTITIES = {q.name: q for q in (*_DECLARED, *(p.probability for p in _DECLARED if p.probability), R_STAR)}
+QUANTITIES = {q.name: q for q in (*_DECLARED, *(p.probability for p in _DECLARED if p.probability), R_STAR, INFECTIONS)}
 
 
 def parameter_of(row: str) -> str:

@@ -89,7 +89,7 @@ class Discrete(Period):
         return f"fixed, {self.mean:.4g}" if is_fixed(self) else f"{self.label}, mean {self.mean:.4g}"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, init=False)
 class Gamma(Period):
     """A gamma-distributed period.
 
@@ -97,17 +97,29 @@ class Gamma(Period):
     ----------
     mean, sd
         Positive numbers, or priors. Given a prior, that parameter is estimated.
+    shape
+        A number, in place of ``sd``, which is then mean / √shape. With 1, the period is exponential.
     """
 
     mean: Estimable  # type: ignore[assignment]
-    sd: Estimable
+    sd: Estimable | None  # None if it follows from an estimated mean
 
-    def __post_init__(self) -> None:
-        for name, value in (("mean", self.mean), ("sd", self.sd)):
+    def __init__(self, *, mean: Estimable, sd: Estimable | None = None, shape: float | None = None) -> None:
+        if (sd is None) == (shape is None) or not isinstance(shape, Real | None):
+            raise TypeError("em.Gamma takes mean= with either sd= or a number for shape=.")
+        for name, value in (("mean", mean), ("sd", sd), ("shape", shape)):
             if isinstance(value, Real) and not 0 < float(value) < np.inf:
                 raise ValueError(
                     f"A gamma period's {name} must be positive, not {value}. A plain number is a fixed period."
                 )
+        if shape is not None and isinstance(mean, Real):
+            sd = float(mean) / shape**0.5
+        self._shape: float | None
+        vars(self).update(mean=mean, sd=sd, _shape=shape)
+
+    def at(self, mean: Array, sd: Array | None) -> Gamma:
+        # The period at these values of its parameters.
+        return Gamma(mean=mean, sd=mean / self.shape**0.5 if sd is None else sd)
 
     @property
     def estimated(self) -> bool:  # type: ignore[override]
@@ -123,7 +135,7 @@ class Gamma(Period):
     def shape(self) -> Scalar:
         """The shape parameter, (mean / sd)²."""
         mean, sd = self._moments
-        return (mean / sd) ** 2
+        return self._shape or (mean / sd) ** 2
 
     @property
     def scale(self) -> Scalar:
@@ -151,6 +163,8 @@ class Gamma(Period):
         return self._moments[0] / (1 + rate * self.scale)
 
     def record(self) -> dict[str, Json]:
+        if self.sd is None:
+            return {"mean": None, "shape": self._shape}
         return {name: float(v) if isinstance(v := getattr(self, name), Real) else None for name in ("mean", "sd")}
 
     def __str__(self) -> str:
@@ -325,8 +339,8 @@ def _from_scipy(frozen: ScipyDistribution, name: str) -> Period:
 def restore_period(record: Mapping[str, Any]) -> Period:
     if "values" in record:
         return Discrete(np.array(record["values"]), np.array(record["weights"]), record["label"])
-    if "mean" in record:
-        return Gamma(mean=record["mean"], sd=record["sd"])
+    if "mean" in record:  # an estimated parameter is stored as None
+        return Gamma(**{name: "estimate" if value is None else value for name, value in record.items()})
     from scipy import stats
 
     if "edges" in record:

@@ -31,8 +31,8 @@ class Rates:
         The factor of each closure, by name, where the closure does not give it.
     background_ratio
         The rate ratio of each term in the ``background_risk=`` formula.
-    size_exponent
-        The size exponent, where ``size_exponent=`` does not give it as a number.
+    size_exponent, detection, undetected_infectivity
+        Their values, where the keywords of those names do not give them as numbers.
     """
 
     lambda_H: float = 0.0
@@ -44,11 +44,13 @@ class Rates:
     closure_factor: Mapping[str, float] = field(default_factory=dict)
     background_ratio: Mapping[str, float] = field(default_factory=dict)
     size_exponent: float | None = None
+    detection: float | None = None
+    undetected_infectivity: float | None = None
 
     def __post_init__(self) -> None:
-        for name in (f.name for f in fields(self)):
+        for name, default in ((f.name, f.default) for f in fields(self)):
             value = getattr(self, name)
-            if value is None and name == "size_exponent":
+            if value is None and default is None:
                 continue
             if isinstance(value, Mapping) and PARAMETERS[name].dim:
                 value = {str(key): _number(v, f"{name}[{key}]") for key, v in value.items()}
@@ -90,7 +92,9 @@ def _number(value: object, name: str) -> float:
         not np.isfinite(float(value))
         or (float(value) < 0 and domain != "real")
         or (value == 0 and domain == "positive")
+        or (float(value) > 1 and domain == "probability")
     ):
-        more = {"positive": " and positive", "non-negative": " and at least 0"}.get(domain, "")
+        words = {"positive": " and positive", "non-negative": " and at least 0", "probability": " and from 0 to 1"}
+        more = words.get(domain, "")
         raise ValueError(f"{name} must be finite{more}, not {value}.")
     return float(value)

@@ -16,7 +16,8 @@ def secondary_attack_rate(
     """The share of the other members of a household who are infected after one introduction, by household size.
 
     It counts chains of infection within the household, and no further infection from outside. It is averaged over the
-    households in the data, each member being equally likely to bring the infection home. Closures are left out.
+    households in the data, each member being equally likely to bring the infection home. Closures are left out,
+    and missed cases count.
 
     Parameters
     ----------
@@ -64,5 +65,6 @@ def _in_the_end(reach: Reach, members: np.ndarray) -> np.ndarray:
 
 def _directly(transmission: Transmission, members: np.ndarray) -> np.ndarray:
     (kinds, counts), (durations, weights) = np.unique(members, return_counts=True), transmission.quadrature
-    chance = -np.expm1(-transmission.pair_rates(kinds)[..., None] * durations[:, None, None, :]) @ weights
+    each = -np.expm1(-transmission.pair_rates(kinds)[..., None] * durations[:, None, None, :])
+    chance = np.einsum("dijk,dk->dij", each, weights)
     return (chance * (np.outer(counts, counts) - np.diag(counts))).sum((1, 2)) / len(members)

@@ -14,7 +14,7 @@ from epimix.data import TimedData
 from epimix.data.final_size import group_attack_rates, household_cases
 from epimix.errors import require_prob
 from epimix.likelihoods.steps import LONGEST_GAP
-from epimix.posterior.diagnostics import conflict_notes, convergence_notes, prior_scores
+from epimix.posterior.diagnostics import conflict_notes, convergence_notes, mostly_prior
 from epimix.posterior.fit import Fit
 from epimix.simulation.replicate import as_value, cases_in, replicate, spliced
 from epimix.utils.rows import least_by
@@ -60,17 +60,18 @@ def further_cases(analysis: Analysis, case: np.ndarray) -> tuple[np.ndarray, np.
     """For each household with a case: how many others were ill and were at risk, beside its index or first case."""
     population = analysis.population
     cases, first = household_cases(population, case), household_cases(population, analysis.data.conditioned_on).clip(1)
-    return (cases - first).clip(0), (population.household_sizes - first) * (cases > 0)
+    observed = household_cases(population, ~analysis.data.unknown_outcome)
+    return (cases - first).clip(0), (observed - first) * (cases > 0)
 
 
 def _statistics(analysis: Analysis, value: np.ndarray) -> dict[str, float]:
     data, design, population, case = analysis.data, analysis.design, analysis.population, cases_in(analysis, value)
-    in_home, sizes = household_cases(population, case), population.household_sizes
+    in_home, sizes = household_cases(population, case), household_cases(population, ~data.unknown_outcome)
     ill, at_risk = further_cases(analysis, case)
     found = (
         {"attack rate among contacts": ill.sum() / at_risk.sum().clip(1)}
         if design.enrols
-        else {"attack rate": case.mean()}
+        else {"attack rate": case[~data.unknown_outcome].mean()}
     )
     if design.enrols or design.needs_a_case:
         found["share of households with a further case"] = (ill > 0).sum() / (at_risk > 0).sum().clip(1)
@@ -95,10 +96,18 @@ def _statistics(analysis: Analysis, value: np.ndarray) -> dict[str, float]:
         found["sd of attack rates between outbreaks"] = (
             population.levels[-1].count(case) * population.levels[-1].weight
         ).std()
-    if isinstance(data, TimedData) and (timed := case & ~(data.conditioned_on & design.enrols)).any():
+    times = value[:, -1 if getattr(data, "recorded_at", "") == "removal" else 0]
+    if (
+        isinstance(data, TimedData)
+        and (timed := case & np.isfinite(times) & ~(data.conditioned_on & design.enrols)).any()
+    ):
         # Each outbreak, and each enrolled household, is timed from its own start.
-        start = least_by(population.community, value[:, 0]) if data.entry is None else data.entry - data.coprimary
-        first, median, third = np.quantile(value[timed, 0] - start[timed], [0.25, 0.5, 0.75])
+        start = (
+            least_by(population.community, np.where(timed, times, np.nan))
+            if data.entry is None
+            else data.entry - data.coprimary
+        )
+        first, median, third = np.quantile(times[timed] - start[timed], [0.25, 0.5, 0.75])
         found |= {"median time from the index case's onset": median} if design.enrols else {}
         found["time from first to third quartile of cases"] = third - first
     return found
@@ -159,11 +168,14 @@ def notes(idata: Result) -> list[str]:
             found.append(
                 f"An estimated serial interval is cut off at {LONGEST_GAP} days. Give it, or use longer units."
             )
+    if "detection" in names and analysis.design.closed and analysis.data.timed:
+        found.append(
+            "In a whole population, detection is learnt largely from when the epidemic turned. People who changed their "
+            "behaviour, or were immune or less susceptible, turn it early too, and then look like missed cases."
+        )
     if not fit.has_priors():
         return found
     joint = fit.joint_prior()
-    scores = prior_scores(joint, free)
-    for name, mean, sd in zip(names, scores.mean(0), scores.std(0), strict=True):
-        if sd > 0.8 and abs(mean) < 0.5:
-            found.append(f"The posterior of {name} is mostly its prior: the data say little about it.")
+    for name in mostly_prior(joint, free):
+        found += [f"The posterior of {name} is mostly its prior: the data say little about it."] * (name != "detection")
     return found + conflict_notes(joint, free)

@@ -81,6 +81,11 @@ def compare(
     if data.design_basis == "stated" and not data.study_design.closed and assumptions.get("size_exponent") is None:
         assumptions["size_exponent"] = "estimate"
     analysis, given = Analysis.of(data, assumptions), prior_dict(priors)
+    if analysis.likelihood == "augmented":
+        raise ValueError(
+            "compare is not supported with likelihood='augmented', which missed cases, unknown outcomes and undated "
+            "cases need here. Fit the fullest model, and see whether its rates stay clear of 0."
+        )
     candidates = _candidates(analysis, [drop] if isinstance(drop, str) else drop)
     rng, rows, fitted = np.random.default_rng(sampling.get("seed")), dict[str, dict[str, float]](), {}
     for name, candidate in candidates.items():

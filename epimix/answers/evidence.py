@@ -12,8 +12,9 @@ from scipy import stats
 from epimix.analysis.parameters import parameter_of
 from epimix.errors import listed
 from epimix.model.build import ModelParts
-from epimix.sampling import exact
+from epimix.sampling.exact.chain import Chain
 from epimix.sampling.run import available_cores
+from epimix.sampling.target import tabulate, target_of
 
 PROPOSALS = 4000
 RUNG = 0.7  # the step in the log of the tilt
@@ -51,7 +52,7 @@ def against_zero(
         raise ValueError(
             f"To compare with a model that lacks it, {listed(rates)} must be free, with a prior that reaches 0."
         )
-    values, log_prior = (part[tilted] for part in exact.tabulate(joint)[2:])
+    values, log_prior = (part[tilted] for part in tabulate(joint)[2:])
     with np.errstate(divide="ignore"):
         log_mass = log_prior + np.log(np.gradient(values, axis=1))
     # The first tilt must leave both the prior and the posterior nearly as they are.
@@ -61,7 +62,7 @@ def against_zero(
     tilts = np.exp(np.arange(float(np.log(0.05 / largest)), np.log(200 * analysis.data.case.sum() * mean), RUNG))
 
     def ladder(stream: np.random.Generator) -> np.ndarray:
-        chain, sums = exact.Chain(analysis, free.vector(parts.prior.start), stream), np.empty((len(tilts), sweeps // 6))
+        chain, sums = Chain(analysis, free.vector(parts.prior.start), stream), np.empty((len(tilts), sweeps // 6))
         for rung, target in enumerate(targets):
             chain.advance(target, sweeps // (1 if rung == 0 else 6), tune=True)
             for k in range(sums.shape[1]):
@@ -69,7 +70,7 @@ def against_zero(
                 sums[rung, k] = chain.state.x[free.place[tilted]].sum()
         return sums
 
-    targets = [exact.target(joint, tilt, [joint.names[k] for k in tilted]) for tilt in tilts]
+    targets = [target_of(joint, tilt, [joint.names[k] for k in tilted]) for tilt in tilts]
     with ThreadPoolExecutor(available_cores()) as pool:
         sums = np.stack(list(pool.map(ladder, rng.spawn(2))), axis=1)
     heights, errors = np.empty(len(tilts)), np.empty(len(tilts))

@@ -26,6 +26,8 @@ def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
     fit = Fit.of(idata)
     if not fit.analysis.data.timed:
         raise ValueError("Residuals need times. For final sizes use em.predictive_check.")
+    if fit.analysis.likelihood == "augmented":
+        raise ValueError("Residuals are not supported with likelihood='augmented'. Use em.predictive_check.")
     model, x = TimedLikelihood(fit.analysis), np.median(fit.x, axis=0)
     data, people = model.data, model.at_risk
     found = least_by(data.population.household, model.event) if fit.analysis.design.needs_a_case else None

@@ -82,7 +82,8 @@ def with_priors(idata: Result, priors: Priors, **sampling: Unpack[SamplingKeywor
         # Systematic resampling keeps the draws in order, so ArviZ's effective sample sizes still hold.
         chosen = np.searchsorted(weights.cumsum(), (np.arange(len(weights)) + 0.5) / len(weights))
         free = fit.free.reshape(len(weights), -1)[chosen].reshape(fit.free.shape)
-        result = make_result(new, free, fit.groups["sample_stats"], fit.record["sampling"] | {"reweighted": True})
+        settings, hidden = fit.record["sampling"] | {"reweighted": True}, fit.hidden and fit.hidden.resampled(chosen)
+        result = make_result(new, free, fit.groups["sample_stats"], settings, hidden)
         for note in conflict_notes(new, free):
             warn(note)
     result.posterior.attrs["update"] = f"{'refitted' if weights is None else 'reweighted'} ({why})"
@@ -92,7 +93,7 @@ def with_priors(idata: Result, priors: Priors, **sampling: Unpack[SamplingKeywor
 def sensitivity(idata: Result) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity of each row of `summary` to the priors and to the likelihood.
 
-    Above 0.05 is sensitive. The exact final-size likelihood cannot be evaluated, so its column is NaN.
+    Above 0.05 is sensitive. The exact and augmented likelihoods cannot be evaluated, so that column is NaN.
     """
     from arviz_stats import psense
 

@@ -10,6 +10,7 @@ from epimix.analysis.periods import PeriodLike, as_period
 from epimix.errors import warn
 from epimix.histories.draw import histories, require_infections
 from epimix.histories.timed import origins
+from epimix.likelihoods.exposure import Exposure
 from epimix.likelihoods.timed import TimedLikelihood
 from epimix.posterior.fit import Fit
 from epimix.posterior.tables import summarise
@@ -27,7 +28,7 @@ def attribution(
 ) -> pd.DataFrame:
     """The posterior share of this outbreak's infections that came by each route. Index cases are left out.
 
-    In a household study the routes are ``household`` and ``background``, which is everything outside the home.
+    Missed infections count, where the fit allows for them. In a household study the routes are ``household`` and ``background``, which is everything outside the home.
 
     Parameters
     ----------
@@ -68,16 +69,45 @@ def attribution(
 
 
 def case_sources(idata: Result, *, draws: int = 400) -> pd.DataFrame:
-    """For timed data, the posterior probability of each route (columns) for each case (rows, by id)."""
+    """For timed data, the posterior probability of each route (columns) for each case (rows, by id).
+
+    If the index case is unknown, what a row lacks of 1 is the chance of having been it.
+    """
     fit = _with_times(idata)
     require_infections(fit.analysis)
-    model = TimedLikelihood(fit.analysis)
-    chance = sum(model.by_route(origins(model, x).sum(1)) for x in fit.thinned(draws)) / draws
-    return pd.DataFrame(chance, pd.Index(model.population.ids[model.cases], name="id"), fit.analysis.route_names)
+    analysis, cases = fit.analysis, np.flatnonzero(fit.analysis.data.case & ~fit.analysis.data.conditioned_on)
+    if analysis.likelihood == "augmented":
+        routes = np.array([hidden["route"][cases] for _, hidden in fit.kept(draws)])
+        chance = np.column_stack([(routes == k).mean(0) for k in range(len(analysis.routes))])
+    else:
+        model = TimedLikelihood(analysis)
+        chance = sum(model.by_route(origins(model, x).sum(1)) for x in fit.thinned(draws)) / draws
+    return pd.DataFrame(chance, pd.Index(analysis.population.ids[cases], name="id"), analysis.route_names)
+
+
+def infection_probability(idata: Result) -> pd.Series:
+    """Each person's posterior probability of having been infected, by id.
+
+    It is 1 for a case. For others it allows for ``detection=``, for an unknown outcome and, in a running outbreak, for
+    being still latent. With hidden infections it is the share of the stored histories, so is good to about 0.03.
+    """
+    fit = Fit.of(idata)
+    analysis, chance = fit.analysis, 1.0 * fit.analysis.data.case
+    if analysis.hides_infections or analysis.likelihood == "augmented":
+        chance = np.mean([hidden["infected"] for _, hidden in fit.kept(len(fit.x))], axis=0)
+    elif analysis.likelihood == "onsets" and getattr(analysis.data, "until", None) is not None:
+        model, xs = TimedLikelihood(analysis), fit.thinned(min(200, len(fit.x)))
+        people = np.flatnonzero(~analysis.data.case)
+        escape_to, windows = model.no_onset("waiting", people, model.end[people])
+        since = Exposure("since", model, people, np.column_stack([escape_to, model.data.each(model.data.end)[people]]))
+        for x in xs:
+            waiting = sum(window.logp(x)[window.rows.row] for window in windows)
+            chance[people] -= np.expm1(-since.hazard(x) - waiting).clip(max=0) / len(xs)
+    return pd.Series(chance, pd.Index(analysis.population.ids, name="id"), name="infection_probability")
 
 
 def infectors(idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Seed = 0) -> pd.DataFrame:
-    """For timed data, each case's likeliest infectors.
+    """For timed data, each recorded case's likeliest infectors, who may themselves have been missed.
 
     Parameters
     ----------
@@ -94,11 +124,13 @@ def infectors(idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Se
         With ``id``, ``infector`` (empty for the background hazard) and ``probability``.
     """
     fit = _with_times(idata)
-    population, drawn = fit.analysis.population, histories(fit, draws, np.random.default_rng(seed), infectors=True)
-    pairs = pd.DataFrame(
-        np.concatenate([np.column_stack([h.person, np.asarray(h.infector)]) for h in drawn]), columns=["id", "infector"]
+    population, drawn = (
+        fit.analysis.population,
+        list(histories(fit, draws, np.random.default_rng(seed), infectors=True)),
     )
-    table = (pairs.value_counts() / draws).rename("probability").reset_index()
+    rows = np.concatenate([np.column_stack([h.person, np.asarray(h.infector)]) for h in drawn])
+    pairs = pd.DataFrame(rows[fit.analysis.data.case[rows[:, 0]]], columns=["id", "infector"])
+    table = (pairs.value_counts() / len(drawn)).rename("probability").reset_index()
     table = table.sort_values(["id", "probability", "infector"], ascending=[True, False, True])
     table = table if top is None else table.groupby("id").head(top)
     labels = np.append(population.ids.astype(object), [None])  # type: ignore[arg-type]

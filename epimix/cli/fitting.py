@@ -54,6 +54,7 @@ def check(source: Source, table: Options, outbreak: Options, assumptions: Option
         data = _load(source, table | outbreak, assumptions)
     show_facts(data.describe() | dict(data.source) | {f"default {k}": str(v) for k, v in data.defaults.items()})
     needed = {"latent": data.kind == "onsets", "infectious": getattr(data, "fill_removal", False)}
+    needed["infectious"] |= getattr(data, "recorded_at", "") == "removal"
     stand_ins = {"latent": "incubation", "infectious": "infectiousness_profile"}
     given = {*data.defaults, *assumptions}
     needs = [f"--{name}" for name in needed if needed[name] and not {name, stand_ins[name], "serial_interval"} & given]
@@ -75,11 +76,11 @@ def _check_assumptions(data: Data, assumptions: Options) -> list[str]:
 
     from epimix.analysis.analysis import Analysis
     from epimix.analysis.cautions import cautions
-    from epimix.likelihoods.timed import TimedLikelihood
+    from epimix.likelihoods.evaluate import likelihood_of
 
     notes = cautions(analysis := Analysis.of(data, assumptions))
     if data.timed:
-        TimedLikelihood(analysis).require_sources(np.ones(len(analysis.rows)))
+        likelihood_of(analysis).require_sources(np.ones(len(analysis.rows)))
     return notes
 
 
@@ -90,7 +91,7 @@ def fit(
     out: Annotated[Path | None, Option(help="The folder for the results; by default NAME-results.")] = None,
     overwrite: Overwrite = False,
     assumptions: Options,
-    likelihood: Annotated[str | None, Option(help="For final sizes: exact or pseudo.")] = None,
+    likelihood: Annotated[str | None, Option(help="For final sizes: exact or pseudo. Or augmented.")] = None,
     prior: Prior = None,
     shared_group_rate: Annotated[bool, Option("--shared-group-rate", help="One rate for all group types.")] = False,
     table: Options,

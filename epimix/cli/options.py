@@ -18,6 +18,9 @@ Seed = Annotated[int | None, Option(help="The same seed gives the same result.")
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
 Prior = Annotated[Texts, Option(help="'wide', or NAME=PRIOR as in 'p_H=Beta(2, 6)' or lambda_G=0. Repeatable.")]
 FollowUp = Annotated[float | None, Option(help="With --design index: how long after the index case's onset.")]
+Undated = Annotated[float, Option(help="The chance that a case's times are lost.")]
+Untested = Annotated[float, Option(help="The chance that a person's outcome is unknown.")]
+_TAKE_PRIORS = ("--prior", "--size-exponent", "--detection", "--undetected-infectivity")
 DESIGNS = "How people were found: population, sample, index (through a case) or affected (households with a case)."
 
 
@@ -128,6 +131,12 @@ def assumption_options(
         Path | None, Option(help="A table of times and counts, which the background hazard follows.")
     ] = None,
     background_risk: Annotated[str | None, Option(help="A formula for the background hazard alone.")] = None,
+    detection: Annotated[
+        str | None, Option(help="The chance that an infection is recorded: a number, estimate, or 'Beta(7, 3)'.")
+    ] = None,
+    undetected_infectivity: Annotated[
+        str | None, Option(help="How infectious a missed case is beside a recorded one, likewise.")
+    ] = None,
 ) -> Options:
     written = {
         "latent": latent,
@@ -136,6 +145,8 @@ def assumption_options(
         "serial_interval": serial_interval,
         "infectiousness_profile": infectiousness_profile,
         "incubation": incubation,
+        "detection": detection,
+        "undetected_infectivity": undetected_infectivity,
     }
     given = {
         **{name: notation(text, f"--{name.replace('_', '-')}") for name, text in written.items() if text},
@@ -179,7 +190,7 @@ def notation(text: str, flag: str) -> object:
         return _maker(name, prior)(*(value(a, True) for a in node.args), **keywords)
 
     try:
-        return value(ast.parse(text.strip(), mode="eval").body, flag in ("--prior", "--size-exponent"))
+        return value(ast.parse(text.strip(), mode="eval").body, flag in _TAKE_PRIORS)
     except (SyntaxError, ValueError, TypeError) as error:
         why = "" if isinstance(error, SyntaxError) or "malformed node" in str(error) else f" {error}"
         why = " Name the arguments; a closure's times are one (start, end) pair." if "positional" in why else why

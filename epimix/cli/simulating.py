@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from epimix.cli import options
-from epimix.cli.options import DESIGNS, FollowUp, Options, Overwrite, Prior, Seed, Texts, grouped
+from epimix.cli.options import DESIGNS, FollowUp, Options, Overwrite, Prior, Seed, Texts, Undated, Untested, grouped
 from epimix.cli.terminal import say, show_facts, show_table
 
 if TYPE_CHECKING:
@@ -78,6 +78,8 @@ def simulate(
     follow_up: FollowUp = None,
     coprimary: Annotated[float, Option(help="No contact falls ill within this long of the index case.")] = 0.0,
     infectious_before: Annotated[float, Option(help="Infectiousness starts this long before onset.")] = 0.0,
+    undated: Undated = 0.0,
+    untested: Untested = 0.0,
     table: Options,
     overwrite: Overwrite = False,
     seed: Seed = None,
@@ -93,16 +95,18 @@ def simulate(
         raise ValueError("simulate takes one value for each rate, with a decimal point. A grid is for epimix study.")
     timing: Options = {"until": until, "start": start, "min_cases": min_cases, "seed": seed}
     timing |= {"design": design, "follow_up": follow_up, "coprimary": coprimary, "infectious_before": infectious_before}
+    timing |= {"undated": undated, "untested": untested}
     people = _population(population, size, table)
     outbreak = em.simulate(people, rates, index_cases=index_cases, index_ids=index_id or None, **timing, **assumptions)
     frame = outbreak.to_frame()
-    write_csv(frame.astype({"case": int, "index_case": int}), out, overwrite)
+    write_csv(frame.astype({name: int for name in ("case", "index_case") if frame[name].dtype == bool}), out, overwrite)
     show_facts(outbreak.describe())
     flags = {"design": design != "population" and design, "until": until, "coprimary": coprimary}
     flags |= {
         "since": getattr(outbreak, "since", None) is not None and (start or "0"),
         "infectious-before": infectious_before,
     }
+    flags["kind"] = outbreak.kind == "complete" and "detection" in assumptions and "onsets"
     keys = [level.name for level in people.group_levels.values() if level.name in frame and "group" not in frame]
     reading = [*(f"--{name} {value}" for name, value in flags.items() if value), *(f"--groups {key}" for key in keys)]
     say(f"\nWrote {out}" + f". Read it with {' '.join(reading)}" * bool(reading))
@@ -116,7 +120,7 @@ def study(
     rate: Annotated[
         Texts, Option(help="As in lambda_H=0.3, or lambda_C=0.05,0.5 for a grid. Without any, drawn from the prior.")
     ] = None,
-    view: Annotated[Texts, Option(help="complete, onsets, exact or pseudo; by default complete and exact.")] = None,
+    view: Annotated[Texts, Option(help="complete, onsets, removals, augmented, exact or pseudo. Repeatable.")] = None,
     outbreaks: Annotated[int, Option(help="How many for each set of rates.")] = 100,
     size: Size = None,
     assumptions: Options,
@@ -127,6 +131,8 @@ def study(
     design: Design = "population",
     follow_up: FollowUp = None,
     until: Annotated[float | None, Option(help="Stop observing then.")] = None,
+    undated: Undated = 0.0,
+    untested: Untested = 0.0,
     table: Options,
     draws: int = 500,
     tune: int = 300,
@@ -151,6 +157,8 @@ def study(
         design=design,
         follow_up=follow_up,
         until=until,
+        undated=undated,
+        untested=untested,
         outbreaks=outbreaks,
         min_cases=min_cases,
         index_cases=index_cases,

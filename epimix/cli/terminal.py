@@ -17,7 +17,8 @@ _FLAGS = (
     "census|census_sheet|kind|index_ids|until|since|resolution|infectious_before|infectious_after|fill_removal|"
     "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
     "priors|closures|design|follow_up|coprimary|groups|group_sizes|population_size|household_sizes|size_exponent|"
-    "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk"
+    "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk|detection|"
+    "undetected_infectivity|undated|untested"
 )
 _shown: set[str] = set()
 

@@ -107,6 +107,13 @@ class IndexCase(Design):
     def problems(self, data: Data) -> list[str]:
         if problems := super().problems(data):
             return problems
+        if problems := self._households(
+            data,
+            data.index_case & np.isnan(getattr(data, "onset", 0.0)),
+            "has an index case with no onset, and design='index' counts time from that. Fill it in, if need be with "
+            "the day of the test, or use kind='final_size'.",
+        ):
+            return problems
         starts = data.index_case if data.index_case.any() or data.timed else data.case
         return self._households(
             data,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epimix.data.designs import Design, design_named
+from epimix.data.levels import Level
 from epimix.data.population import Population
 from epimix.errors import DataError, listed
 from epimix.utils.described import Described
@@ -27,6 +28,10 @@ class Data(Described):
         Everyone at risk, cases or not.
     case, index_case
         For each person: whether they were a case, and whether they were infected from outside and are conditioned on.
+    unknown_outcome
+        For each person, whether they lived and mixed there, but were not observed. ``case`` is False for them.
+    infected
+        In simulated data, who was infected, recorded or not.
     design
         How people came to be listed: ``"population"``, ``"sample"``, ``"index"`` or ``"affected"``.
     design_basis
@@ -42,17 +47,21 @@ class Data(Described):
     population: Population
     case: np.ndarray
     index_case: np.ndarray
+    unknown_outcome: np.ndarray = None  # type: ignore[assignment]
+    infected: np.ndarray | None = None
     design: str = ""
     design_basis: Literal["stated", "assumed", "doubtful"] = "stated"
     source: Mapping[str, str] = field(default_factory=dict)
     defaults: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.unknown_outcome is None:
+            object.__setattr__(self, "unknown_outcome", np.zeros(len(self.population), dtype=bool))
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.shape != (len(self.population),):
                 raise DataError(f"{name} has shape {value.shape}, but there are {len(self.population):,} people.")
-        if self.case.dtype != bool or self.index_case.dtype != bool:
-            raise DataError("case and index_case must be arrays of True and False.")
+        if any(flags.dtype != bool for flags in (self.case, self.index_case, self.unknown_outcome)):
+            raise DataError("case, index_case and unknown_outcome must be arrays of True and False.")
         if not self.design:
             # Final sizes of bare households, with no index case, need not be an outbreak of their own.
             bare = self.population.has_households and not (self.population.group_types or self.index_case.any())
@@ -72,7 +81,15 @@ class Data(Described):
         return self.index_case
 
     def _problems(self) -> list[str]:
-        return self._about(self.index_case & ~self.case, "is marked as an index case but is not a case. Correct one.")
+        return [
+            *self._about(self.index_case & ~self.case, "is marked as an index case but is not a case. Correct one."),
+            *self._about(self.unknown_outcome & self.case, "is a case, but has an unknown outcome. Correct one."),
+        ]
+
+    @cached_property
+    def undated(self) -> np.ndarray:
+        # The cases who lack the time that the likelihood of such data would need.
+        return np.zeros(len(self.case), dtype=bool)
 
     def _about(self, people: np.ndarray, complaint: str) -> list[str]:
         if not people.any():
@@ -94,13 +111,17 @@ class Data(Described):
             population=self.population,
             case=self.case,
             index_case=self.index_case,
+            unknown_outcome=self.unknown_outcome,
+            infected=self.infected,
             design="" if assumed else self.design,
             design_basis=self.design_basis,
         )
 
     def to_frame(self) -> pd.DataFrame:
         """The line list, with one row a person."""
-        return self.population.to_frame().assign(case=self.case, index_case=self.index_case)
+        words = np.select([self.case, self.unknown_outcome], ["yes", "unknown"], "no")
+        case = words if self.unknown_outcome.any() else self.case
+        return self.population.to_frame().assign(case=case, index_case=self.index_case)
 
     def describe(self) -> dict[str, str]:
         """What the data hold, as headings and short texts."""
@@ -112,6 +133,8 @@ class Data(Described):
             "cases": f"{self.case.sum():,} ({self.case.mean():.1%})",
             "index cases": f"{len(index):,} (id {listed(index, 5)})" if len(index) else "none marked",
         }
+        if self.unknown_outcome.any():
+            facts["unknown outcomes"] = f"{self.unknown_outcome.sum():,}, who may have been infected"
         if not design.closed:
             facts.pop("without a group", None)
             if self.population.group_types:
@@ -140,9 +163,10 @@ def require_data(data: object) -> None:
 
 def may_be_index(data: Data) -> np.ndarray:
     """The cases of each cluster that must have had an index case, but has none marked."""
-    if data.timed or not data.study_design.has_index_cases:
+    if not data.study_design.has_index_cases or (data.timed and data.study_design.has_background(data)):
         return np.zeros(len(data.case), dtype=bool)
-    return data.case & ~any_by(data.study_design.clusters(data.population), data.index_case)
+    cluster = data.study_design.clusters(data.population)
+    return data.case & ~any_by(cluster, data.index_case) & (not data.timed or any_by(cluster, data.undated))
 
 
 def draw_index_cases(data: Data, rng: np.random.Generator) -> np.ndarray:
@@ -156,6 +180,11 @@ def draw_index_cases(data: Data, rng: np.random.Generator) -> np.ndarray:
 
 def household_cases(population: Population, case: np.ndarray) -> np.ndarray:
     return np.bincount(population.household[case], minlength=len(population.household_labels))
+
+
+def attack_rate(data: Data, level: Level) -> np.ndarray:
+    """For each person, the share of cases in their unit, among those whose outcome is known."""
+    return level.count(data.case) / level.count(~data.unknown_outcome).clip(1)
 
 
 def group_attack_rates(population: Population, case: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -16,7 +16,7 @@ from epimix.utils.rows import any_by, least_by
 
 SOURCE_REMEDY = (
     "Check the times. If they are right, mark such a person as an index case (the index_case column, or index_ids=), "
-    "or add a background hazard by giving since= and until=."
+    "add a background hazard by giving since= and until=, or allow for missed cases with detection=."
 )
 
 
@@ -76,6 +76,16 @@ class TimedData(Data):
     def conditioned_on(self) -> np.ndarray:
         return self.index_case if self.entry is None else self.index_case | (self.onset <= self.entry)
 
+    @cached_property
+    def undated(self) -> np.ndarray:
+        return self.case & np.isnan(self.onset)
+
+    @property
+    def recorded_at(self) -> str:
+        # The event by which a case came to be known.
+        only_removals = np.isnan(self.onset).all() and not np.isnan(self.removal).all()
+        return "removal" if only_removals else self.events[0]
+
     def each(self, time: float | np.ndarray) -> np.ndarray:
         # ``until``, ``since`` or ``end``, for each person.
         return np.broadcast_to(time, len(self.population))
@@ -101,7 +111,8 @@ class TimedData(Data):
         if self.infectious_after and self.fill_removal and not removed.any():
             problems.append("infectious_after= needs removal times. Without them, infectious= is the whole period.")
         problems += self._order("removal", self.removal, "onset", self.onset)
-        problems += self._about(removed & ~onset, "has a removal time but no onset. Fill in the onset.")
+        if self.case.any() and all(np.isnan(getattr(self, name)).all() for name in self.events):
+            problems.append("No case has a time. Fill them in, or use who was a case: kind='final_size'.")
         if not self.fill_removal and isinstance(self.until, np.ndarray):
             last = -least_by(self.study_design.clusters(self.population), -self.each(self.end))
             problems += self._about(
@@ -162,7 +173,8 @@ class TimedData(Data):
 
     def final_size(self) -> FinalSizeData:
         """The same outbreak, keeping only who was a case. It must be over."""
-        running = self.until is not None and not self.fill_removal and (self.case & np.isnan(self.removal))
+        unremoved = self.case & ~self.undated & np.isnan(self.removal)
+        running = self.until is not None and not self.fill_removal and unremoved
         if np.any(running) and self.study_design.closed:
             raise DataError(
                 "The outbreak was still running at until=, so its final size is not known. Fit the timed data."
@@ -192,12 +204,25 @@ class TimedData(Data):
                 rounded = np.floor(kept[name] / resolution) * resolution
                 kept[name] = np.where(rounded <= last, rounded, np.nan)
             kept |= {"resolution": resolution, "until": None if self.until is None else last}
-        case = ~np.isnan(kept["onset"])
+        timeless = self.undated & np.isnan(self.removal)
+        case = ~np.isnan(kept["onset"]) | ~np.isnan(kept["removal"]) | timeless
         kept |= {"case": case, "index_case": self.index_case & case}
         if self.study_design.needs_a_case and not (seen := any_by(self.population.household, case)).all():
             kept = {name: value[seen] if isinstance(value, np.ndarray) else value for name, value in kept.items()}
             kept["population"] = self.population.of_households(seen)
         return OnsetData(**kept)
+
+    def removals(self, resolution: float | None = None) -> OnsetData:
+        """The same outbreak with only its removal times, rounded down to ``resolution``.
+
+        An outbreak's one index case is no longer marked, unless there is a background hazard.
+        """
+        data = self.onsets(resolution)
+        alone = (
+            (data.population.levels[-1].count(data.index_case) == 1) & (data.since is None) & data.study_design.closed
+        )
+        case, marked = ~np.isnan(data.removal) | data.undated, data.index_case & ~alone
+        return replace(data, onset=np.full(len(case), np.nan), case=case | marked, index_case=marked)
 
     def to_frame(self) -> pd.DataFrame:
         """The line list, with one row a person. Times are dates if they were read as dates.
@@ -223,6 +248,10 @@ class TimedData(Data):
             facts["early contacts"] = f"{early:,} fell ill by {when} their index case; they count only as sources"
         if not np.isnan(self.onset).all():
             facts["onsets"] = self._span(self.onset)
+        if self.recorded_at == "removal":
+            facts |= {"onsets": "none recorded", "removals": self._span(self.removal)}
+        elif self.undated.any():
+            facts["undated cases"] = f"{self.undated.sum():,}, whose times are inferred"
         facts["times"] = f"rounded down to {self.resolution:g}" if self.resolution else "exact"
         if self.origin is not None:
             facts["times"] += " (in days)"
@@ -246,17 +275,11 @@ class OnsetData(TimedData):
     """When each case fell ill, and perhaps when they recovered, but not when they were infected.
 
     It has a ``population``, a ``design`` and, for each person, ``case``, ``index_case``, ``onset`` and ``removal``.
+    A case may lack either time, or both.
     """
 
     kind = "onsets"
     events = ("onset", "removal")
-
-    def _problems(self) -> list[str]:
-        return super()._problems() + self._about(
-            self.case & np.isnan(self.onset),
-            "is a case with no onset, which is not the same as a non-case. Fill it in, or use who was a case "
-            "without the times: kind='final_size'.",
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -276,23 +299,24 @@ class CompleteData(TimedData):
     events = ("infection", "onset", "removal")
     infection: np.ndarray
 
+    @cached_property
+    def undated(self) -> np.ndarray:
+        return self.case & np.isnan(self.infection) & ~(self.conditioned_on & ~np.isnan(self.onset))
+
     def _problems(self) -> list[str]:
         problems = super()._problems() + self._order("onset", self.start, "infection", self.infection)
+        running = self.until is not None and not self.infectious_before
         problems += self._about(
-            self.case & np.isnan(self.infection) & ~(self.conditioned_on & ~np.isnan(self.onset)),
-            "is a case with no infection time. Fill it in, or do without that column: kind='onsets'.",
+            ~np.isnan(self.infection) & np.isnan(self.onset) & ~(running & np.isnan(self.removal)),
+            "was infected but has no onset, so nobody knows when they were infectious. Fill it in, "
+            "give until= (without infectious_before=) if it had not come yet, or use kind='onsets'.",
         )
-        if self.until is None or self.infectious_before:
+        inexact = self.resolution or self.fill_removal or self.undated.any() or self.unknown_outcome.any()
+        if self.study_design.closed and not (problems or inexact or self.route is not None):
             problems += self._about(
-                self.case & np.isnan(self.onset),
-                "was infected but has no onset, so nobody knows when they were infectious. Fill it in, "
-                "give until= (without infectious_before=) if it had not come yet, or use kind='final_size'.",
+                self._sourceless(),
+                f"was infected when nobody was infectious. {SOURCE_REMEDY} Beside detection=, give kind='onsets'.",
             )
-        if (
-            not (problems or self.route is not None or self.resolution or self.fill_removal)
-            and self.study_design.closed
-        ):
-            problems += self._about(self._sourceless(), f"was infected when nobody was infectious. {SOURCE_REMEDY}")
         return problems
 
     def _sourceless(self) -> np.ndarray:

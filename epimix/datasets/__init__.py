@@ -15,6 +15,7 @@ __all__ = ["load", "names"]
 _PAPER = "Simulated final sizes from Britton, Kypraios and O'Neill, arXiv:0908.2066"
 _TECUMSEH = "Influenza A(H3N2) in a sample of households in Tecumseh, Michigan; Addy, Longini and Haber (1991)"
 _CATALOGUE = {
+    "abakaliki": ("abakaliki", "Smallpox in Abakaliki, 1967; Thompson and Foege (1968), Bailey (1975)"),
     "hagelloch": ("hagelloch_1861", "Measles in Hagelloch, 1861; Pfeilsticker (1863) and Oesterle (1992)"),
     "common-cold": (
         "common_cold",
@@ -24,8 +25,8 @@ _CATALOGUE = {
     "paper-1.2": ("paper_1_2", _PAPER),
     "tecumseh-1977": ("tecumseh_1977_78", _TECUMSEH),
     "tecumseh-1980": ("tecumseh_1980_81", _TECUMSEH),
+    "uk-covid": ("uk_households", "COVID-19 in UK households, 2020; Miller et al. (2021), Hart et al. (2022); CC0"),
 }
-_DESIGNS = {"common-cold": "index"}
 
 
 def names() -> list[str]:
@@ -39,11 +40,10 @@ def load(name: str) -> Data:
         raise unknown("dataset", name, names())
     stem, credit = _CATALOGUE[name]
     with as_file(files(__name__) / f"{stem}.csv") as path:
-        data = (
-            _hagelloch(pd.read_csv(path))
-            if name == "hagelloch"
-            else replace(read(path, design=_DESIGNS.get(name)), source={})
-        )
+        if name in _PREPARED:
+            data = _PREPARED[name](pd.read_csv(path))
+        else:
+            data = replace(read(path, design="index" if name == "common-cold" else None), source={})
     return replace(data, source={"credit": credit, **data.source})
 
 
@@ -66,3 +66,27 @@ def _hagelloch(children: pd.DataFrame) -> Data:
         "non-cases": "none: the records hold only the 188 children who fell ill",
     }
     return replace(data, source=source, defaults={"latent": Gamma(mean=9, sd=2), "priors": "wide"})
+
+
+def _abakaliki(cases: pd.DataFrame) -> Data:
+    """The Markov model with no latent period, on which methods for removal times are usually tried."""
+    import pymc as pm
+
+    data = read(cases, population_size=120, resolution=1)
+    source = {"removal": "the day of the rash, counted from the first", "population": "the 120 members of one church"}
+    infectious = Gamma(mean=pm.InverseGamma.dist(1, 1), shape=1)
+    defaults = {"latent": 0, "infectious": infectious, "priors": {"lambda_C": pm.Exponential.dist(1)}}
+    return replace(data, source=source, defaults=defaults)
+
+
+def _uk_covid(people: pd.DataFrame) -> Data:
+    data = read(people, columns={"household_size": None}, design="index", resolution=1, infectious_before=2)
+    source = {
+        "onset": "days from the swab of the household's index case; cases without symptoms have none",
+        "unknown means": "no positive swab, and no antibody test",
+    }
+    defaults = {"incubation": Gamma(mean=5.8, sd=3.1), "infectious": Gamma(mean=5, sd=5)}
+    return replace(data, source=source, defaults=defaults)
+
+
+_PREPARED = {"abakaliki": _abakaliki, "hagelloch": _hagelloch, "uk-covid": _uk_covid}

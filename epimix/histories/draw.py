@@ -6,26 +6,43 @@ import numpy as np
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.periods import Period
+from epimix.data.final_size import may_be_index
 from epimix.errors import DataError
 from epimix.histories import final_size, timed
 from epimix.histories.history import History
 from epimix.likelihoods.timed import TimedLikelihood
 from epimix.posterior.fit import Fit
-from epimix.sampling.exact import chain_starts
+from epimix.posterior.hidden import Hidden
+from epimix.sampling.exact.chain import chain_starts
 
 
 def require_infections(analysis: Analysis) -> None:
     data, (cluster, unknown) = analysis.data, chain_starts(analysis)
-    if (data.case & ~data.conditioned_on).sum() <= (0 if data.timed else len(np.unique(cluster[unknown]))):
+    unmarked = may_be_index(data) if data.timed else unknown
+    if (data.case & ~data.conditioned_on).sum() <= len(np.unique(cluster[unmarked])):
         raise DataError("Only index cases were infected, so there is nothing to attribute.")
 
 
 def histories(
     fit: Fit, draws: int, rng: np.random.Generator, infectors: bool = False, latent: Period | None = None
 ) -> Iterator[History]:
-    """One history for each of that many posterior draws. Final sizes take a ``latent`` period, to order their cases."""
-    analysis, xs = fit.analysis, fit.thinned(draws)
+    """One history for each of that many posterior draws. Final sizes take a ``latent`` period, to order their cases.
+
+    Where infections are hidden, there are no more than the result has stored.
+    """
+    analysis = fit.analysis
     require_infections(analysis)
-    if analysis.data.timed:
-        return timed.histories(TimedLikelihood(analysis), xs, rng, infectors)
-    return final_size.histories(analysis, xs, rng, latent or analysis.period("latent"))
+    if not analysis.data.timed:
+        if analysis.hides_infections:
+            drawn = [(x, hidden["infected"]) for x, hidden in fit.kept(draws)]
+        else:
+            drawn = [(x, analysis.data.case) for x in fit.thinned(draws)]
+        return final_size.histories(analysis, drawn, rng, latent or analysis.period("latent"))
+    if analysis.likelihood == "augmented":
+        return (_stored(hidden) for _, hidden in fit.kept(draws))
+    return timed.histories(TimedLikelihood(analysis), fit.thinned(draws), rng, infectors)
+
+
+def _stored(hidden: Hidden) -> History:
+    person = np.flatnonzero(hidden["route"] >= 0)
+    return History(person, *(hidden[name][person] for name in ("infection", "route", "infector")))

@@ -9,6 +9,7 @@ import numpy as np
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.free import FreeParameters
+from epimix.data.final_size import attack_rate
 from epimix.data.population import Population
 from epimix.likelihoods.backend import NUMPY, Backend
 from epimix.theory.transmission import household_patterns
@@ -59,9 +60,9 @@ def attack_rates(analysis: Analysis) -> np.ndarray:
 
     It is 0 at home, where chains of infection are summed and not averaged.
     """
-    case, mean = analysis.data.case, analysis.period("infectious").mean
-    columns = [level.count(case) * level.weight * mean * (level.rate != "lambda_H") for level in analysis.levels]
-    return np.column_stack([*columns, *[np.ones(len(case))] * analysis.has_background])
+    data, mean = analysis.data, analysis.period("infectious").mean
+    columns = [attack_rate(data, level) * mean * (level.rate != "lambda_H") for level in analysis.levels]
+    return np.column_stack([*columns, *[np.ones(len(data.case))] * analysis.has_background])
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,10 @@ class PoissonApproximation:
         if analysis.population.has_households:
             pressure[:, 0] = (analysis.levels[0].count(data.case) - data.case) / 2 * analysis.period("infectious").mean
         at_risk = ~data.conditioned_on | analysis.design.closed
-        return cls(pressure[data.case & at_risk], (at_risk * (1 - data.case / 2)) @ pressure)
+        exposure = (at_risk * (1 - data.case / 2)) @ pressure
+        if analysis.has_background:
+            exposure[-1] *= analysis.time_at_risk
+        return cls(pressure[data.case & at_risk], exposure)
 
     def guess(self, free: FreeParameters) -> tuple[np.ndarray, np.ndarray]:
         """Rough values of the free parameters, and their information matrix."""

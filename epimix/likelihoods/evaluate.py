@@ -10,6 +10,7 @@ from epimix.analysis.cautions import biases
 from epimix.analysis.rates import Rates
 from epimix.data import Data
 from epimix.errors import warn
+from epimix.likelihoods.augmented import AugmentedLikelihood
 from epimix.likelihoods.base import Likelihood
 from epimix.likelihoods.exact import MAX_CASES, ExactLikelihood
 from epimix.likelihoods.households import HouseholdLikelihood
@@ -17,6 +18,8 @@ from epimix.likelihoods.timed import TimedLikelihood
 
 
 def likelihood_of(analysis: Analysis) -> Likelihood:
+    if analysis.likelihood == "augmented":
+        return AugmentedLikelihood(analysis)
     if analysis.data.timed:
         return TimedLikelihood(analysis)
     return HouseholdLikelihood(analysis) if analysis.has_density else ExactLikelihood(analysis)

@@ -1,6 +1,6 @@
 """The exact final-size likelihood: the probability that contacts among the cases reach them all, and nobody else.
 
-It can be summed only for a few cases. For more, `epimix.sampling.contacts` samples the contacts instead.
+It can be summed only for a few cases. For more, `epimix.sampling.exact` samples the contacts instead.
 """
 
 import numpy as np

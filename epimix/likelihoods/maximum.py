@@ -21,6 +21,7 @@ from epimix.analysis.parameters import PROBABILITIES, on_scale, parameter_of, ro
 from epimix.analysis.rates import Rates
 from epimix.data import Data
 from epimix.errors import DataError, require_prob, warn
+from epimix.likelihoods.augmented import no_density
 from epimix.likelihoods.evaluate import likelihood_of
 from epimix.theory.derived import Derived
 
@@ -40,6 +41,7 @@ class Surface:
         guess, information = self.likelihood.approximation().guess(free)
         domain = np.array([parameter.domain for parameter, _ in free.declared], dtype=str)
         self.linear, self.reaches_zero = domain != "positive", domain == "non-negative"
+        self.chance = domain == "probability"
         self.scale = np.diag(information) ** -0.5
         for k, (parameter, label) in enumerate(free.declared):
             if parameter.step is not None:
@@ -49,6 +51,7 @@ class Surface:
         reach = np.where(self.linear, 90, 150)
         self.lower = np.where(self.reaches_zero, FLOOR, self.start - reach)
         self.upper = np.where(self.reaches_zero, highest, self.start + reach)
+        self.lower[self.chance], self.upper[self.chance] = 1e-4 / self.scale[self.chance], 1 / self.scale[self.chance]
 
     def values(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.linear, u * self.scale, np.exp(np.where(self.linear, 0, u * self.scale)))
@@ -79,7 +82,9 @@ class Surface:
         def slope(part: np.ndarray) -> np.ndarray:
             gradient = np.empty(len(part))
             for k, h in enumerate(np.diag(STEP * np.maximum(1, abs(part) / 10))):
-                if part[k] - 2 * h[k] > lower[k]:
+                if self.chance[moving[k]] and part[k] + h[k] > self.upper[moving[k]]:
+                    gradient[k] = 3 * loss(part) - 4 * loss(part - h) + loss(part - 2 * h)
+                elif part[k] - 2 * h[k] > lower[k]:
                     gradient[k] = loss(part + h) - loss(part - h)
                 else:
                     gradient[k] = 4 * loss(part + h) - 3 * loss(part) - loss(part + 2 * h)
@@ -178,8 +183,9 @@ class MLE:
         start = max(self._best[k], surface.lower[k])
         low, high = (self._limit(profile, start, bound[k], 2.5) for bound in (surface.lower, surface.upper))
         lower, upper = (surface.values(np.where(others, self._best, end))[k] for end in (low, high))
-        least = -np.inf if surface.linear[k] and not surface.reaches_zero[k] else 0.0
-        return least if low == surface.lower[k] else lower, np.inf if high == surface.upper[k] else upper
+        least = -np.inf if surface.linear[k] and not (surface.reaches_zero[k] or surface.chance[k]) else 0.0
+        most = 1.0 if surface.chance[k] else np.inf
+        return least if low == surface.lower[k] else lower, most if high == surface.upper[k] else upper
 
     def _r_star(self, derived: Derived, outbreak: int) -> tuple[float, float, float]:
         """R* is proportional to the rates outside the home, so scaling them all sets it to any value."""
@@ -227,14 +233,14 @@ def mle(
     prob
         The level of the profile-likelihood intervals.
     **assumptions
-        As for `build_model`. A prior in a `Gamma`, a `Closure` or ``size_exponent`` only marks that parameter as
+        As for `build_model`. A prior in a `Gamma`, a `Closure` or a keyword such as ``detection`` only marks that parameter as
         estimated.
     """
     no_exact = "There is no exact MLE: give likelihood='pseudo', which is biased, or use em.fit."
     require_prob(prob)
     analysis = Analysis.of(data, assumptions, no_exact)
     if not analysis.has_density:
-        raise ValueError(no_exact)
+        raise ValueError(no_density(analysis) if analysis.likelihood == "augmented" else no_exact)
     chosen = choices(analysis, fixed or {}, "parameter")
     if any(not isinstance(value, Real) and value is not analysis.stated.get(s) for s, (_, value) in chosen.items()):
         raise TypeError("fixed= takes numbers. For priors, use em.fit.")
@@ -249,7 +255,7 @@ def mle(
             if (value := surface(point := np.where(everything == k, edge, u))) >= best - 1e-8:
                 u, best = point, value
                 break
-        if u[k] == surface.upper[k]:
+        if u[k] == surface.upper[k] and not surface.chance[k]:
             notes.append(f"The likelihood keeps rising with {surface.free.names[k]}: only its lower limit is known.")
     for note in notes:
         warn(note)

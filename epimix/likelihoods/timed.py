@@ -28,6 +28,11 @@ from epimix.utils.rows import distinct
 from epimix.utils.types import Array
 
 IMPOSSIBLE, IMPROBABLE = 1e-6, 1e-3  # chances that a latent period reaches back to a source
+NEEDS_LATENT = (
+    "Onset data need the latent period, from infection to becoming infectious, in the data's time unit: "
+    "for example latent=2 or latent=em.Gamma(mean=2, sd=1) (--latent 'Gamma(mean=2, sd=1)'). "
+    "If you know the days from one onset to the next, give serial_interval= in place of both periods."
+)
 HOUSEHOLD_REMEDY = (
     "Check the times. If they are right, allow infection from outside by giving the end of follow-up (follow_up= or "
     "until=), or count those who fell ill soon after the index case as infected with them (coprimary=)."
@@ -44,11 +49,7 @@ class TimedLikelihood(Likelihood):
         self.data, self.complete = data, isinstance(data, CompleteData)
         latent = fixed(0) if self.complete else analysis.assumptions.period("latent", before=data.infectious_before)
         if latent is None:
-            raise ValueError(
-                "Onset data need the latent period, from infection to becoming infectious, in the data's time unit: "
-                "for example latent=2 or latent=em.Gamma(mean=2, sd=1) (--latent 'Gamma(mean=2, sd=1)'). "
-                "If you know the days from one onset to the next, give serial_interval= in place of both periods."
-            )
+            raise ValueError(NEEDS_LATENT)
         self.latent, self.pressure = latent, Pressure(analysis, Steps.of(analysis))
         self.event = data.infection if isinstance(data, CompleteData) else data.start
         self.lag = float(latent.mean) if is_fixed(latent) else None

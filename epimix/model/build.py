@@ -103,7 +103,8 @@ def build_model(
         Estimate one λ_G for all group types.
     **assumptions
         ``latent``, ``infectious``: a number, a frozen ``scipy.stats`` distribution or a `Gamma`.
-        ``likelihood``: for final sizes, ``"exact"`` (the default with groups) or ``"pseudo"``.
+        ``likelihood``: for final sizes, ``"exact"`` (the default with groups) or ``"pseudo"``. ``"augmented"`` samples
+        the whole history, and is chosen when cases are missed or undated, or outcomes are unknown.
         ``susceptibility``, ``infectivity``: formulas over the line list's other columns.
         ``closures``: a `Closure`, or several.
         ``size_exponent``: α in the household pair rate λ_H / (n - 1)^α; a number, ``"estimate"`` or a prior.
@@ -112,6 +113,8 @@ def build_model(
         or a distribution. With either, rates are per case. ``incubation``: in place of ``latent``; it ends at onset.
         ``background_incidence``: a Series or dict over time that multiplies the background.
         ``background_risk``: a formula whose ratios multiply the background alone.
+        ``detection``: the chance that an infection is recorded as a case. ``undetected_infectivity``: how infectious a
+        missed case is, beside a recorded one. Each is a number, ``"estimate"`` or a prior.
     """
     joint = JointPrior(Analysis.of(data, assumptions), priors, shared_group_rate)
     model = assemble(joint)

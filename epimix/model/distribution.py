@@ -17,6 +17,7 @@ from epimix.analysis.cautions import cautions
 from epimix.analysis.parameters import PARAMETERS, parameter_of, row_names
 from epimix.data import Data
 from epimix.errors import warn
+from epimix.likelihoods.augmented import no_density
 from epimix.likelihoods.base import Likelihood
 from epimix.likelihoods.evaluate import likelihood_of
 from epimix.likelihoods.exact import NO_DENSITY
@@ -83,13 +84,13 @@ def OutbreakLikelihood(
     **more
         ``lambda_G`` (one value, or one for each group type, sorted by name) and, where the model has them,
         ``background``, the ``_ratio`` of each formula, ``closure_factor``, and the ``_mean`` and ``_sd`` of each
-        estimated period. Also the assumptions of `build_model`. ``size_exponent``, `Gamma` and `Closure` may hold the
-        model's own variables.
+        estimated period. Also the assumptions of `build_model`. ``size_exponent``, ``detection``, `Gamma` and `Closure`
+        may hold the model's own variables.
     """
     assumptions = {key: more.pop(key) for key in KEYWORDS if key in more}
     analysis = Analysis.of(observed, assumptions, "Only likelihood='pseudo' works in a hand-written model.")
     if not analysis.has_density:
-        raise ValueError(NO_DENSITY)
+        raise ValueError(no_density(analysis) if analysis.likelihood == "augmented" else NO_DENSITY)
     given = {key: v for key, v in {"lambda_H": lambda_H, "lambda_C": lambda_C, **more}.items() if v is not None}
     if "background" in analysis.labels and PARAMETERS["background"].off_by_default(analysis):
         given.setdefault("background", 0.0)

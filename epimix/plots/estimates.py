@@ -39,7 +39,11 @@ def arviz_options(idata: Result) -> dict[str, object]:
 def _rows(idata: Result, rows: Sequence[str] | None) -> dict[str, np.ndarray]:
     every = posterior_rows(idata)
     if rows is None:
-        return {name: v for name, v in every.items() if np.ptp(v) and parameter_of(name) not in PROBABILITIES.values()}
+        return {
+            name: v
+            for name, v in every.items()
+            if np.ptp(v) and parameter_of(name) not in (*PROBABILITIES.values(), "infections")
+        }
     for name in rows:
         if name not in every:
             raise unknown("row", name, list(every))
@@ -49,6 +53,8 @@ def _rows(idata: Result, rows: Sequence[str] | None) -> dict[str, np.ndarray]:
 def prior_posterior(idata: Result, *, rows: Sequence[str] | None = None, ax: AxesLike = None) -> np.ndarray:
     """Prior against posterior, with one panel for each of these ``rows`` of `summary`; by default the rates and R*."""
     fit, posterior = Fit.of(idata), _rows(idata, rows)
+    if "infections" in posterior:
+        raise ValueError("infections is not a parameter, and has no prior to draw. em.plots.fits shows its interval.")
     joint, axes = fit.joint_prior(), panels(ax, len(posterior))
     prior = Derived(fit.analysis).rows(joint.free.vector(joint.spread(2000)))
     for one, (name, draws) in zip(axes, posterior.items(), strict=False):

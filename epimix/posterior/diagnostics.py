@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from epimix.model.joint_prior import JointPrior
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
+DETECTION_FROM_PRIOR = (
+    "The posterior of detection is mostly its prior: these data cannot tell how many cases were missed. The other "
+    "estimates rest on that prior, so take it from outside evidence, such as a serosurvey, and try other values."
+)
 
 
 def posterior_rows(idata: Result) -> dict[str, np.ndarray]:
@@ -83,8 +87,14 @@ def prior_scores(joint: JointPrior, free: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def mostly_prior(joint: JointPrior, free: np.ndarray) -> list[str]:
+    """The parameters about which the data say little."""
+    scores = prior_scores(joint, free.reshape(-1, free.shape[-1]))
+    return [name for name, z in zip(joint.names, scores.T, strict=True) if z.std() > 0.8 and abs(z.mean()) < 0.5]
+
+
 def conflict_notes(joint: JointPrior, free: np.ndarray) -> list[str]:
-    """Priors that the data contradict.
+    """Priors that the data contradict, and a prior for detection on which everything else then rests.
 
     For a normal likelihood, the posterior's mean score over √(1 - its variance) is the prior predictive z-score.
     """
@@ -97,9 +107,10 @@ def conflict_notes(joint: JointPrior, free: np.ndarray) -> list[str]:
         flat_at_zero = z[k] < 0 and joint.lower[k] == 0 and found[k] > typical[k] - 0.5
         if abs(z[k]) > 3 and not flat_at_zero and len(free) >= 100:
             conflicts.append(f"{name} (the data favour {'higher' if z[k] > 0 else 'lower'} values)")
-    if not conflicts:
-        return []
-    return [
-        f"The prior conflicts with the data for {listed(conflicts)}, and pulls the estimate its way. "
-        "Compare with priors='wide', or with em.mle."
-    ]
+    notes = [DETECTION_FROM_PRIOR] if "detection" in joint.names and "detection" in mostly_prior(joint, free) else []
+    if conflicts:
+        notes.append(
+            f"The prior conflicts with the data for {listed(conflicts)}, and pulls the estimate its way. "
+            "Compare with priors='wide', or with em.mle."
+        )
+    return notes

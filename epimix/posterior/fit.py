@@ -17,6 +17,7 @@ from epimix.analysis.free import choices
 from epimix.analysis.parameters import QUANTITIES, on_scale
 from epimix.errors import listed
 from epimix.posterior.format import FORMAT_VERSION, Record, analysis_of, read_record, record_of
+from epimix.posterior.hidden import Hidden, HiddenDraws
 from epimix.simulation.replicate import as_value
 from epimix.theory.derived import Derived
 from epimix.utils import compat
@@ -32,7 +33,11 @@ def provenance(seed: object, sampler: object) -> dict[str, str]:
 
 
 def make_result(
-    joint: JointPrior, free: np.ndarray, statistics: xr.Dataset, sampling: Mapping[str, float | str]
+    joint: JointPrior,
+    free: np.ndarray,
+    statistics: xr.Dataset,
+    sampling: Mapping[str, float | str],
+    hidden: HiddenDraws | None = None,
 ) -> Result:
     """A result from the free parameters by chain and draw."""
     analysis, (chains, draws, _) = joint.analysis, free.shape
@@ -49,7 +54,8 @@ def make_result(
             variables[name] = (dims, value.reshape(chains, draws, *value.shape[1:]))
         return xr.Dataset(variables, coords | labels)
 
-    posterior = dataset(derived.variables(joint.free.vector(rows)) | {"parameters": rows})
+    counts = {"infections": hidden.infections.ravel()} if hidden else {}
+    posterior = dataset(derived.variables(joint.free.vector(rows)) | counts | {"parameters": rows})
     about_analysis, line_list = record_of(analysis)
     record = Record(
         format=FORMAT_VERSION,
@@ -74,6 +80,7 @@ def make_result(
             "log_prior": dataset({"parameters": np.column_stack(joint.log_densities(rows))}),
             "observed_data": xr.Dataset({"outbreak": (("person", "event"), as_value(analysis.data))}),
             "constant_data": line_list,
+            **({"histories": hidden.dataset()} if hidden and hidden.histories else {}),
         }
     )
 
@@ -119,6 +126,26 @@ class Fit:
                 raise ValueError(f"This needs all of {name} ({listed(labels)}), and some were taken out of the result.")
             variable = variable.sel({dim: list(labels)})
         return variable.transpose("chain", "draw", ...).to_numpy()
+
+    @cached_property
+    def hidden(self) -> HiddenDraws | None:
+        """What was drawn of the infections that nobody recorded, for the draws that the result still has."""
+        if "infections" not in self.groups["posterior"]:
+            return None
+        return HiddenDraws.of(
+            self.draws("infections", None, None), self.groups["posterior"], self.groups.get("histories")
+        )
+
+    def kept(self, draws: int) -> list[tuple[np.ndarray, Hidden]]:
+        """Up to that many of the stored histories, evenly spaced, each with its row of `x`."""
+        stored = list(self.hidden.histories.items()) if self.hidden else []
+        if not stored:
+            raise ValueError(
+                "This needs the hidden infections, which are stored for only some draws, and none of those is left in "
+                "this result. Use the whole of it."
+            )
+        x, count = self.x.reshape(*self.free.shape[:2], -1), len(self.thinned(min(draws, len(stored))))
+        return [(x[stored[k][0]], stored[k][1]) for k in np.arange(count) * len(stored) // count]
 
     def thinned(self, draws: int) -> np.ndarray:
         """That many rows of `x`, evenly spaced."""

@@ -1,6 +1,7 @@
 """How a result holds its data and assumptions, in memory and in netCDF files, and how older formats are read.
 
 The posterior's attribute ``epimix`` holds a `Record` as JSON, and the group ``constant_data`` holds the line list.
+The group ``histories`` holds some draws of what was hidden.
 Nothing in a file is ever run as code: formulas are stored along with their values.
 """
 
@@ -9,14 +10,14 @@ from __future__ import annotations
 import json
 from dataclasses import fields
 from numbers import Real
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.assumptions import FORMULAS, Assumptions
+from epimix.analysis.assumptions import ESTIMABLE, FORMULAS, Assumptions
 from epimix.analysis.closures import Closure
 from epimix.analysis.covariates import Covariates
 from epimix.analysis.incidence import Incidence, Series
@@ -58,6 +59,8 @@ class AnalysisRecord(TypedDict):
     formulas: dict[str, Formula]
     closures: list[dict[str, Json]]
     size_exponent: float | str | None
+    detection: NotRequired[float | str]
+    undetected_infectivity: NotRequired[float | str]
 
 
 class Record(AnalysisRecord):
@@ -93,7 +96,12 @@ def record_of(analysis: Analysis) -> tuple[AnalysisRecord, xr.Dataset]:
                 (dim, "membership")[: values.ndim],
                 values if values.dtype.kind in "iuf" else values.astype(str),
             )
-    for name in ("case", "index_case", *getattr(data, "events", ())):
+    for name in (
+        "case",
+        "index_case",
+        *["unknown_outcome"] * bool(data.unknown_outcome.any()),
+        *getattr(data, "events", ()),
+    ):
         arrays[name] = (("person",), getattr(data, name))
     if isinstance(data, TimedData):
         options["fill_removal"] = bool(data.fill_removal)
@@ -108,10 +116,8 @@ def record_of(analysis: Analysis) -> tuple[AnalysisRecord, xr.Dataset]:
         arrays[f"{name}_matrix"] = ((f"{name}_row", f"{name}_column"), covariates.matrix)
     if isinstance(series := assumptions.background_incidence, Series):
         arrays |= {"incidence_edges": (("edge",), series.edges), "incidence": (("interval",), series.values)}
-    exponent, facts = (
-        assumptions.size_exponent,
-        ("group_types", "immune", "has_households", "outbreak_labels", "unknown"),
-    )
+    facts = ("group_types", "immune", "has_households", "outbreak_labels", "unknown")
+    numbers = {name: float(v) if isinstance(v, Real) else "estimate" for name, v in assumptions.estimable.items()}
     record = AnalysisRecord(
         kind=data.kind,
         likelihood=analysis.likelihood,
@@ -122,7 +128,7 @@ def record_of(analysis: Analysis) -> tuple[AnalysisRecord, xr.Dataset]:
         periods={name: period.record() for name, period in assumptions.periods.items()},
         formulas={name: Formula(formula=c.formula, terms=c.terms, borrowed=c.borrowed) for name, c in formulas.items()},
         closures=[closure.record() for closure in assumptions.closures],
-        size_exponent=None if exponent is None else float(exponent) if isinstance(exponent, Real) else "estimate",
+        **{"size_exponent": None} | numbers,  # type: ignore[typeddict-item]
     )
     return record, xr.Dataset({name: value for name, value in arrays.items() if len(value[1])}).copy(deep=True)
 
@@ -146,7 +152,7 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
         {name: restore_period(period) for name, period in record["periods"].items()},
         covariates,
         tuple(Closure(**closure) for closure in record["closures"]),  # type: ignore[arg-type]
-        record["size_exponent"],
+        {name: value for name in ESTIMABLE if (value := record.get(name)) is not None},
         Series(np.array(stored["incidence_edges"]), np.array(stored["incidence"]))
         if "incidence" in stored
         else Incidence(),

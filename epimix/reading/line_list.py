@@ -283,6 +283,8 @@ def _add_unlisted(lines: LineList, sizes: Sizes, household_size: pd.Series | Non
     if not sizes and household_size is None:
         return
     roll, well = Roll(lines.people, lines.groups, lines.by_outbreak), lines.outcomes["case"] != 1
+    if "unknown" in lines.outcomes:
+        well &= lines.outcomes["unknown"] != 1
     if "immune" in lines.people:
         well &= ~lines.people["immune"].astype(bool)
     roll.complete(sizes, household_size, not well.any(), closed)

@@ -15,10 +15,12 @@ from epimix.data.designs import index_onset
 from epimix.data.labels import population_fields
 from epimix.data.population import Population
 from epimix.errors import DataError, listed
+from epimix.reading.cells import by_value
 from epimix.reading.design import index_cases, infer_design
 from epimix.reading.hints import group_facts
 from epimix.reading.people import Sheet
-from epimix.reading.values import Values
+from epimix.reading.values import UNKNOWN, Values
+from epimix.utils.rows import any_by
 
 EVENTS = CompleteData.events
 
@@ -83,9 +85,14 @@ def read_outcomes(
     if "removal" in roles and "yes" in {cell.casefold() for cell in sheet.column("removal").unique()}:
         del roles["removal"]  # such as recovered: yes or no
     outcomes = pd.DataFrame({"row": sheet.table.index}, sheet.table.index)
-    for role in ("case", "index_case"):
-        if role in roles:
-            outcomes[role] = values.flags(sheet.column(role))
+    if "case" in roles:
+        column = sheet.column("case")
+        outcomes["unknown"] = 1.0 * by_value(column, lambda cells: [c.casefold() in UNKNOWN for c in cells]).astype(
+            bool
+        )
+        outcomes["case"] = values.flags(column.mask(outcomes["unknown"] == 1, "no"))
+    if "index_case" in roles:
+        outcomes["index_case"] = values.flags(sheet.column("index_case"))
     columns = {role: sheet.column(role) for role in EVENTS if role in roles}
     if not (columns or "case" in roles or only_cases):
         raise DataError(
@@ -101,9 +108,11 @@ def read_outcomes(
             (flags == 0) & timed,
             "not a case, but has a time. Correct one, or name a code for 'no time' in missing=.",
         )
-        # Where nobody is marked "no", a blank means no. Among explicit answers it means unknown.
+        # Where nobody is marked "no", a blank means no. Among explicit answers it could mean anything.
         unanswered = flags.isna() & ~timed & ((flags == 0).any() | (column != "") | only_cases)
-        values.complain(column, unanswered, "it is not known whether this person was a case. Fill in yes or no.")
+        values.complain(
+            column, unanswered, "it is not known whether this person was a case. Fill in yes or no, or write unknown."
+        )
     outcomes["case"] = 1.0 * (timed | (outcomes["case"] == 1 if "case" in roles else only_cases))
     if not columns or kind == "final_size":
         return outcomes, None
@@ -132,6 +141,8 @@ def build_data(
             problems.append(f"Person {listed(frame['id'][both])} is marked immune but is a case. Correct one.")
         frame, outcomes = frame.assign(immune=immune & ~both), outcomes[~immune | both]
     richest = "final_size" if "onset" not in outcomes else "complete" if "infection" in outcomes else "onsets"
+    if "removal" in outcomes and "infection" not in outcomes:
+        richest = "onsets"
     if (
         kind is None
         and richest == "complete"
@@ -173,6 +184,8 @@ def build_data(
             extra = _timed(
                 population, frame.loc[outcomes.index], outcomes, kind, design, marked, clock, timing, notes, skip
             )
+        if "unknown" in outcomes:
+            extra["unknown_outcome"] = (outcomes["unknown"] == 1).to_numpy() & ~case
         if marked is not None and marked.any() and not np.any(extra["index_case"]):  # type: ignore[call-overload]
             notes["index cases are"] = f"taken as ordinary cases, since design={design!r} conditions on none"
         data = KINDS[kind](population=population, case=case, source=notes, design=design, design_basis=basis, **extra)  # type: ignore[arg-type]
@@ -206,7 +219,10 @@ def _timed(
             each = people[f" {name}"].to_numpy(float)
             limits[name] = each if np.ptp(each) != 0 else float(each[0])
     first = times["onset" if design == "index" else events[0]]
-    index_case = index_cases(population, design, marked, first, "since" in limits)
+    # Where a case has a removal alone, their onset may have been the first, so who the index case was is left open.
+    open_start = any_by(population.community, np.isnan(times["onset"]) & ~np.isnan(times["removal"]))
+    starts = np.where(open_start & (design != "index"), np.nan, first)
+    index_case = index_cases(population, design, marked, starts, "since" in limits)
     if timing.follow_up is not None and not skip:
         if design != "index" or not 0 < timing.follow_up < np.inf:
             raise DataError("follow_up= is a positive time from each index case's onset, and needs design='index'.")
@@ -214,6 +230,7 @@ def _timed(
         # A household with no index case is refused for that.
         ends = np.where(np.isnan(ends), np.nanmax(times["onset"], initial=0), ends)
         limits["until"] = np.minimum(limits.get("until", np.inf), ends)
+    first = times["removal"] if np.isnan(first).all() else first
     seen, resolution = first[~np.isnan(first)], clock.resolution if timing.resolution is None else timing.resolution
     if timing.resolution is None and not resolution and seen.size > 5 and (seen % 1 == 0).all():
         notes["whole numbers"] = "the times are taken as exact; if they are days, give resolution=1 or serial_interval="

@@ -18,6 +18,7 @@ YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "wahr", "vrai", "ja", "oui", 
 YES |= {"case", "positive"}
 NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux", "nein", "non", "falso"}
 NO |= {"non-case", "not a case", "negative"}
+UNKNOWN = {"unknown", "inconclusive", "indeterminate", "untested", "not tested", "not known", "?"}
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 DATE_STYLES = ("day-first", "month-first", "excel", "numbers")
@@ -70,7 +71,7 @@ class Values:
         return column
 
     def is_flags(self, column: pd.Series) -> bool:
-        return all(cell.casefold() in YES | NO | BLANKS | self.codes for cell in column.unique())
+        return all(cell.casefold() in YES | NO | UNKNOWN | BLANKS | self.codes for cell in column.unique())
 
     def flags(self, column: pd.Series) -> pd.Series:
         """1 for yes, 0 for no and NaN for blank."""

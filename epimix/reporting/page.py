@@ -62,14 +62,14 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
         pictures["groups"] = _picture(plots.attack_rates, data)
     if fit.has_priors():
         free = [row for row in table.index if table.loc[row, "sd"] > 1e-12 * abs(table.loc[row, "mean"])]
-        rows = [row for row in free if not is_probability(row)][:MOST_PANELS]
+        rows = [row for row in free if not is_probability(row) and row != "infections"][:MOST_PANELS]
         pictures["priors"] = _picture(plots.prior_posterior, idata, len(rows), rows=rows)
     with expecting():  # their warnings are among the notes
         try:
             if np.count_nonzero(fit.x[:, : len(fit.analysis.routes)].any(0)) > 1:  # or else there is only one answer
                 shares = attribution(idata, draws=min(draws, 200))
                 pictures["shares"] = _picture(plots.attribution, shares)
-            if timed:
+            if timed and fit.analysis.has_density:
                 pictures["residuals"] = _picture(plots.residuals, idata)
                 _, drift, band = residual_drift(idata)
                 if abs(drift).max() > 1.2 * band:  # the 99% limit
@@ -93,7 +93,10 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
             notes += [] if data.population.unknown else [str(error)]
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"number": "{:.3g}".format, "percent": "{:.0%}".format}
+    environment.filters |= {
+        "number": lambda v: f"{v:,.0f}" if 100 <= abs(v) < 1e7 else f"{v:.3g}",
+        "percent": "{:.0%}".format,
+    }
     attributes = idata.posterior.attrs
     page = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8")).render(
         title=title,
@@ -102,6 +105,8 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
         priors=attributes["priors"].splitlines(),
         estimates=table.assign(meaning=[QUANTITIES[parameter_of(row)].meaning for row in table.index]).to_dict("index"),
         above_one={row: (v > 1).mean() for row, v in posterior_rows(idata).items() if parameter_of(row) == "R_star"},
+        misses_cases=fit.analysis.assumptions.misses_cases,
+        cases=int(data.case.sum()),
         closed=fit.analysis.design.closed,
         story=fit.analysis.design.story,
         has_households=data.population.has_households,

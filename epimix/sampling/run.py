@@ -15,11 +15,14 @@ import pymc as pm
 from epimix.analysis.assumptions import KEYWORDS, AssumptionKeywords
 from epimix.data import Data
 from epimix.errors import unknown, warn
+from epimix.likelihoods.households import HouseholdLikelihood
 from epimix.model.build import ModelParts, build_model
 from epimix.posterior.diagnostics import conflict_notes, convergence_notes
 from epimix.posterior.fit import make_result, provenance
+from epimix.posterior.hidden import HiddenDraws, spacing
 from epimix.sampling.nuts import sample_nuts, without_advice
-from epimix.sampling.steps import ExactStep, PaperMetropolis, sample_steps
+from epimix.sampling.steps import AugmentedStep, ExactStep, sample_metropolis
+from epimix.sampling.sweeps import sample_sweeps
 from epimix.utils.types import Priors, Result
 
 
@@ -73,7 +76,8 @@ def sample(
     cores
         How many chains run at once; all cores by default. It does not affect the draws.
     sampler
-        ``"nuts"``, or ``"metropolis"`` for the paper's algorithm. The exact likelihood has its own, ``"exact"``.
+        ``"nuts"``, or ``"metropolis"`` for the paper's algorithm. The exact and augmented likelihoods have their own,
+        of those names, which take more sweeps for each draw until the chains converge.
     target_accept
         NUTS takes smaller steps as this nears 1.
     progressbar
@@ -99,7 +103,7 @@ def sample(
     parts = ModelParts.of(model)
     valid = ["nuts"] if parts is None else ["nuts", "metropolis"]
     if parts is not None and not parts.likelihood.analysis.has_density:
-        valid = ["exact"]
+        valid = [parts.likelihood.analysis.likelihood]
     if (sampler := sampler or valid[0]) not in valid:
         hint = " The others need likelihood='pseudo'." if valid == ["exact"] else ""
         raise ValueError(f"{unknown('sampler for this model:', sampler, valid)}{hint}")
@@ -111,21 +115,45 @@ def sample(
         result.posterior.attrs.update(provenance(seed, sampler))
         notes = convergence_notes(result)
     else:
+        hidden = None
         if sampler == "nuts":
             free, statistics = sample_nuts(
                 parts, seed, target_accept=target_accept, progress_bar=progressbar, **options
             )
+        elif sampler == "metropolis":
+            free, statistics = sample_metropolis(model, parts.prior, seed, progressbar=progressbar, **options)
         else:
-            step = ExactStep if sampler == "exact" else PaperMetropolis
-            free, statistics = sample_steps(step, model, parts.prior, seed, progressbar=progressbar, **options)
+            step = ExactStep if sampler == "exact" else AugmentedStep
+            free, statistics, hidden = sample_sweeps(step, parts.prior, seed, progressbar, **options)
         if free.shape[:2] != (chains, draws) or np.isnan(free).any():
             raise KeyboardInterrupt  # the samplers swallow it and return what they have
         settings = {"draws": int(draws), "tune": int(tune), "chains": int(chains), "target_accept": target_accept}
-        result = make_result(parts.prior.joint, free, statistics, settings | {"sampler": sampler, "seed": seed})
+        hidden = hidden or _summed_out(parts, free, seed)
+        result = make_result(parts.prior.joint, free, statistics, settings | {"sampler": sampler, "seed": seed}, hidden)
         notes = convergence_notes(result) + conflict_notes(parts.prior.joint, free)
     for note in notes:
         warn(note)
     return result
+
+
+def _summed_out(parts: ModelParts, free: np.ndarray, seed: int) -> HiddenDraws | None:
+    """Who was infected, drawn afterwards where the likelihood has summed that out."""
+    likelihood, analysis, rng = parts.likelihood, parts.likelihood.analysis, np.random.default_rng([seed, 1])
+    if not (analysis.hides_infections and isinstance(likelihood, HouseholdLikelihood)):
+        whole = "detection" in analysis.labels and getattr(analysis.data, "until", None) is None
+        return HiddenDraws(np.full(free.shape[:2], analysis.data.case.sum()), {}) if whole else None
+    found, every = (
+        HiddenDraws(np.zeros(free.shape[:2], dtype=int), {}),
+        spacing(free.shape[:2], len(analysis.population)),
+    )
+    for (chain, draw), x in zip(
+        np.ndindex(free.shape[:2]), parts.prior.joint.free.vector(free).reshape(-1, len(analysis.rows)), strict=True
+    ):
+        options = likelihood.draw_options(x, rng)
+        found.infections[chain, draw] = likelihood.infections(options)
+        if draw % every == 0:
+            found.histories[chain, draw] = {"infected": likelihood.infected(options, rng)}
+    return found
 
 
 def fit(data: Data, **options: Unpack[FitKeywords]) -> Result:

@@ -1,4 +1,4 @@
-"""PyMC step methods: the exact final-size sampler, and the paper's Metropolis-Hastings."""
+"""PyMC step methods: the samplers of what is hidden, and the paper's Metropolis-Hastings."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from arviz_stats.base import array_stats
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.step_methods.arraystep import metrop_select
 from pymc.step_methods.compound import BlockedStep
@@ -19,8 +18,11 @@ from pymc.step_methods.compound import BlockedStep
 from epimix.analysis.parameters import PROBABILITIES, from_scale, parameter_of, to_scale
 from epimix.model.joint_prior import PriorDistribution
 from epimix.model.tensors import UNCOMPILED
-from epimix.sampling import exact
+from epimix.posterior.hidden import Hidden
+from epimix.sampling.augmented import chain as augmented
+from epimix.sampling.exact import chain as exact
 from epimix.sampling.nuts import compiler
+from epimix.sampling.target import target_of
 from epimix.utils import compat
 from epimix.utils.types import Tensor
 
@@ -54,33 +56,54 @@ class _ChainStep(BlockedStep):
         return {"parameters": free}, [{name: statistics[name] for name in self.stats_dtypes_shapes}]
 
 
-class ExactStep(_ChainStep):
-    """Sweeps over the latent contacts, which stay out of the trace."""
+class SweepStep(_ChainStep):
+    """Takes a number of ``sweeps`` over hidden variables, which stay out of the trace."""
 
-    name = "exact final size"
-    # Tuning sets the number of sweeps in a draw so that about one draw in four is effective.
-    FIRST_SWEEPS, SWEEP_LIMITS = 3, (2, 16)
+    sweeps = 1
+    most_work: ClassVar[int]  # sweeps in a draw, times people, at most
+
+    def infections(self) -> int | None:
+        return None
+
+    def hidden(self) -> Hidden | None:
+        return None
+
+
+class ExactStep(SweepStep):
+    name, most_work = "exact final size", 2**17
 
     def __init__(self, vars: Sequence[Tensor], prior: PriorDistribution, **options: object) -> None:
         super().__init__(vars, prior)
-        self.target = exact.target(prior.joint)
-        self.begin(prior.start)
-        self.chain.advance(self.target, 0)  # compile once, before the workers start
+        self.target = target_of(prior.joint)
 
     def begin(self, free: np.ndarray) -> None:
         self.chain = exact.Chain(self.free.analysis, self.free.vector(free), self.rng)
-        self.sweeps, self.history = self.FIRST_SWEEPS, list[np.ndarray]()
 
     def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
-        if not self.tune and len(self.history) >= 50:
-            recent, self.history = np.array(self.history[len(self.history) // 4 :]), []
-            slowest = min(array_stats.ess(values[None], method="bulk") for values in recent.T)
-            self.sweeps = int(np.clip(np.ceil(self.sweeps * len(recent) / slowest / 4), *self.SWEEP_LIMITS))
         accepted = self.chain.advance(self.target, self.sweeps, self.tune)
-        free = self.chain.x[self.free.place]
-        if self.tune:
-            self.history.append(free)
-        return free, accepted
+        return self.chain.x[self.free.place], accepted
+
+
+class AugmentedStep(SweepStep):
+    name, most_work = "augmented", 2**18
+
+    def __init__(self, vars: Sequence[Tensor], prior: PriorDistribution, **options: object) -> None:
+        super().__init__(vars, prior)
+        self.joint, self.target = prior.joint, augmented.augmented_target(prior.joint)
+
+    def begin(self, free: np.ndarray) -> None:
+        kind = augmented.Chain if self.free.analysis.data.timed else augmented.FinalSizeChain
+        self.chain = kind(self.joint, self.target, self.free.vector(free), self.rng)
+
+    def advance(self, free: np.ndarray) -> tuple[np.ndarray, float]:
+        accepted = self.chain.advance(self.sweeps, self.tune)
+        return self.chain.x[self.free.place], accepted
+
+    def infections(self) -> int:
+        return np.count_nonzero(self.chain.infected)
+
+    def hidden(self) -> Hidden:
+        return self.chain.hidden()
 
 
 class PaperMetropolis(_ChainStep):
@@ -125,8 +148,8 @@ class PaperMetropolis(_ChainStep):
         return free, accepted.mean()
 
 
-def sample_steps(
-    step_type: type[_ChainStep], model: pm.Model, prior: PriorDistribution, seed: int, **options: int
+def sample_metropolis(
+    model: pm.Model, prior: PriorDistribution, seed: int, **options: int
 ) -> tuple[np.ndarray, xr.Dataset]:
     """The free parameters by chain and draw, and the sampler's statistics."""
     seeds = np.random.SeedSequence(seed).generate_state(options["chains"])
@@ -137,7 +160,7 @@ def sample_steps(
     with pm.Model(model=None) as bare, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
         pm.Flat("parameters", shape=prior.shape)
-        step = step_type(bare.value_vars, prior=prior, of=model)
+        step = PaperMetropolis(bare.value_vars, prior=prior, of=model)
         logger.setLevel(logging.ERROR)
         try:
             with pytensor.config.change_flags(mode=UNCOMPILED):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -41,6 +41,8 @@ class Simulation:
     timed: bool
     named: np.ndarray | None = None
     count: int = 0
+    undated: float = 0.0  # the chance that a case has no times ...
+    untested: float = 0.0  # ... and that someone's outcome is unknown
 
     @classmethod
     def of(
@@ -113,6 +115,12 @@ class Simulation:
             raise ValueError("With design='index', index_ids= must name someone in every household.")
         return replace(self, named=named, count=int(count))
 
+    def hiding(self, undated: float, untested: float) -> Simulation:
+        for name, share in (("undated", undated), ("untested", untested)):
+            if not 0 <= share < 1:
+                raise ValueError(f"{name}= is a share, from 0 to under 1; not {share!r}.")
+        return replace(self, undated=undated, untested=untested) if undated or untested else self
+
     def run(self, rng: np.random.Generator) -> CompleteData | OnsetData | FinalSizeData:
         process, population = self.process, self.process.assumptions.population
         clusters = population.household if self.design.enrols else population.community
@@ -127,24 +135,37 @@ class Simulation:
             first = onset[population.household] + self.day
             index = Introductions(people, infection, start, index.stop, first + self.coprimary - self.infectious_before)
             end = end if self.follow_up is None else first + self.follow_up
-        events = replace(process, until=end).run(index, rng)
-        index_case = np.zeros(len(population), dtype=bool)
+        index_case, untested = np.zeros((2, len(population)), dtype=bool)
         index_case[people] = self.design.has_index_cases
+        if self.untested:
+            untested = (rng.random(len(population)) < self.untested) & ~index_case
+            if self.design.needs_a_case:  # someone in each household must be able to be its case
+                untested[_some_of_each(population.household, 1, rng)] = False
+            process = replace(process, untested=untested)
+        events = replace(process, until=end).run_until_noticed(index, rng)
+        infected = ~np.isnan(events.infection)
+        seen = infected & ~(events.missed | untested)
+        common = {"population": population, "index_case": index_case, "design": self.design.name}
+        common |= {"unknown_outcome": untested, "infected": infected}
         if not self.timed:
-            case = ~np.isnan(events.infection)
-            return FinalSizeData(population=population, case=case, index_case=index_case, design=self.design.name)
-        return self._recorded(process, events, index_case, end)
+            return FinalSizeData(**common, case=seen)  # type: ignore[arg-type]
+        if (infected != seen).any():
+            events = Events(*(np.where(seen, v, np.nan if v.dtype == float else -1) for v in events))
+        data = self._recorded(process, events, common, end)
+        if not self.undated:
+            return data
+        lost = (rng.random(len(data.case)) < self.undated) & ~data.conditioned_on
+        return replace(data, **{name: np.where(lost, np.nan, getattr(data, name)) for name in data.events})  # type: ignore[arg-type]
 
     def _recorded(
-        self, process: Process, events: Events, index_case: np.ndarray, end: float | np.ndarray
+        self, process: Process, events: Events, common: Mapping[str, object], end: float | np.ndarray
     ) -> CompleteData | OnsetData:
         population, ends = process.assumptions.population, bool(np.isfinite(end).all())
         onset, removal = events.start + self.infectious_before, events.stop
         onset[onset + self.day > end] = removal[(removal > end) | bool(self.day)] = np.nan
         has_since = not self.design.enrols and (process.rates[-1] > 0 or not self.design.closed)
         fields = {
-            "population": population,
-            "index_case": index_case,
+            **common,
             "onset": onset,
             "removal": np.maximum(removal, onset),
             "infector": events.infector,
@@ -152,7 +173,6 @@ class Simulation:
             "until": end - self.day if ends else None,
             "since": 0.0 if has_since else None,
             "origin": process.assumptions.origin,
-            "design": self.design.name,
             "coprimary": self.coprimary,
             "infectious_before": self.infectious_before,
         }
@@ -162,7 +182,7 @@ class Simulation:
         case = ~np.isnan(onset)
         fields |= {
             "case": case,
-            "index_case": index_case & case,
+            "index_case": case & common["index_case"],
             "resolution": self.day,
             "fill_removal": bool(self.day),
         }

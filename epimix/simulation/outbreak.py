@@ -46,6 +46,8 @@ def simulate(
     follow_up: float | None = None,
     coprimary: float = 0.0,
     infectious_before: float = 0.0,
+    undated: float = 0.0,
+    untested: float = 0.0,
     **assumptions: Unpack[SharedKeywords],
 ) -> CompleteData | OnsetData | FinalSizeData:
     """Simulate an outbreak or a household study exactly, event by event.
@@ -62,7 +64,7 @@ def simulate(
     until
         Stop observing then. In a population, a background hazard needs it, and acts from time 0.
     min_cases
-        Repeat, up to 10,000 times, until there are at least this many cases, index cases included.
+        Repeat, up to 10,000 times, until there are at least this many recorded cases, index cases included.
     susceptibility, infectivity
         Formulas over the population's covariates. Their rate ratios are in ``rates``.
     closures
@@ -74,9 +76,12 @@ def simulate(
     design, follow_up, coprimary, infectious_before
         As for `read`. With ``"affected"``, every household has a case. With ``"sample"`` and no ``until``, the
         households are a town in which λ_C spreads an outbreak. Nobody recovers before their onset.
+    undated, untested
+        The chance that a case's times are lost, and that a person's outcome is unknown. Index cases are spared both.
     **assumptions
-        ``size_exponent``, ``serial_interval``, ``infectiousness_profile``, ``incubation``, ``background_incidence``
-        and ``background_risk``, as for `build_model`.
+        ``size_exponent``, ``serial_interval``, ``infectiousness_profile``, ``incubation``, ``background_incidence``,
+        ``background_risk``, ``detection`` and ``undetected_infectivity``, as for `build_model`. A missed case is listed
+        as a non-case; the result's ``infected`` has the truth.
 
     Returns
     -------
@@ -100,7 +105,7 @@ def simulate(
         raise TypeError("likelihood= is for fitting, and a simulation has none.")
     checked = Assumptions.of(population, with_defaults(given, of_rates(rates)), origin, known=True)
     simulation = Simulation.of(checked, rates, design, until, follow_up, coprimary, infectious_before)
-    simulation = simulation.seeded(index_cases, index_ids)
+    simulation = simulation.seeded(index_cases, index_ids).hiding(undated, untested)
     if min_cases > len(population):
         raise ValueError(f"min_cases is {min_cases:,}, but there are only {len(population):,} people.")
 

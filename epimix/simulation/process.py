@@ -14,8 +14,9 @@ from epimix.analysis.infectiousness import Profile
 from epimix.analysis.periods import Period, fixed
 from epimix.data.levels import Level
 from epimix.simulation import engine
+from epimix.utils.rows import any_by
 
-MAX_CONTACTS = 1e7
+MAX_CONTACTS, MAX_RUNS = 1e7, 1000
 FOR_EVER = 1e9  # infectious periods. A background that is per outbreak is spread over so long that order cannot matter.
 
 
@@ -27,6 +28,7 @@ class Events(NamedTuple):
     stop: np.ndarray
     infector: np.ndarray
     route: np.ndarray
+    missed: np.ndarray  # whether each would go unrecorded if infected; one value if nobody would
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Process:
     shortest: float = 0.0  # the least infectious period
     outside: float | np.ndarray = 1.0  # multiplies each person's background hazard
     needs_a_case: bool = False  # condition on an infection from outside in each household
+    untested: np.ndarray | bool = False  # those whose outcome is not observed
 
     @classmethod
     def of(
@@ -96,6 +99,11 @@ class Process:
         risk = assumptions.strata.multipliers(self.values)
         stratum = assumptions.strata.of_person[: None if assumptions.strata else 1]
         infectivity = assumptions.infectivity.by_person(self.values["infectivity_ratio"])
+        missed = np.zeros(1, dtype=bool)
+        if self.values["detection"] < 1:
+            missed = (rng.random(n) >= self.values["detection"]) & ~np.asarray(self.untested)
+            missed[index.people] = False
+            infectivity = infectivity * np.where(missed, self.values["undetected_infectivity"], 1.0)
         multipliers = calendar.multipliers(self.factors)
         busiest = (self.rates * risk)[:, :-1].max() * infectivity.max() * multipliers.max()
         if not busiest * (1 if self.profile else infectious.max()) < MAX_CONTACTS:
@@ -128,7 +136,17 @@ class Process:
         )
         infection[np.isinf(infection)] = np.nan
         start = np.floor(infection) if assumptions.whole_days else infection + latent
-        return Events(infection, start, start + infectious, infector, route)
+        return Events(infection, start, start + infectious, infector, route, missed)
+
+    def run_until_noticed(self, index: Introductions, rng: np.random.Generator) -> Events:
+        """As `run`. Where each household needs a case, one whose infections all went unrecorded is run again."""
+        events, home = self.run(index, rng), self.assumptions.population.household
+        for _ in range(MAX_RUNS if self.needs_a_case else 0):
+            seen = ~np.isnan(events.infection) & ~(events.missed | self.untested)
+            if (done := any_by(home, seen)).all() or not (self.values["detection"] < 1 or np.any(self.untested)):
+                break
+            events = Events(*(np.where(done, old, new) for old, new in zip(events, self.run(index, rng), strict=True)))
+        return events
 
     def _background(
         self, key: np.uint64, hazard: np.ndarray, since: np.ndarray, rng: np.random.Generator

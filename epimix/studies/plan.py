@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.assumptions import FORMULAS, AssumptionKeywords, Assumptions
+from epimix.analysis.assumptions import ESTIMABLE, FORMULAS, AssumptionKeywords, Assumptions, of_rates
 from epimix.analysis.incidence import Series
 from epimix.analysis.rates import Rates
 from epimix.data import Data, TimedData
@@ -28,7 +28,7 @@ from epimix.theory.derived import Derived
 from epimix.utils.types import Json, Priors
 
 FINAL_SIZES = ("exact", "pseudo")
-VIEWS = ("complete", "onsets", *FINAL_SIZES)
+VIEWS = ("complete", "onsets", *FINAL_SIZES, "augmented", "removals")
 MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.05, 100, 0.01  # a replicate's limits: over hundreds, 1.01 is passed by chance
 
 
@@ -51,14 +51,21 @@ class Plan:
     design: str = "population"
     until: float | None = None
     follow_up: float | None = None
+    undated: float = 0.0
+    untested: float = 0.0
 
     def simulation(self, rates: Rates) -> Simulation:
         # What is estimated is simulated at its value in the rates.
-        given = self.assumptions | ({} if rates.size_exponent is None else {"size_exponent": rates.size_exponent})
+        given = self.assumptions | of_rates(rates)
         assumptions = Assumptions.of(self.population, given, known=True)
-        return Simulation.of(assumptions, rates, self.design, self.until, self.follow_up).seeded(
-            None if self.index_cases == 1 else self.index_cases
+        simulation = Simulation.of(assumptions, rates, self.design, self.until, self.follow_up)
+        return simulation.seeded(None if self.index_cases == 1 else self.index_cases).hiding(
+            self.undated, self.untested
         )
+
+    def keywords(self, view: str) -> AssumptionKeywords:
+        """Timed data choose their own likelihood, which is the augmented one if anything is hidden."""
+        return self.assumptions | {"likelihood": view if view in (*FINAL_SIZES, "augmented") else None}
 
     def joint_prior(self) -> JointPrior:
         """The model of data like those simulated, whoever falls ill."""
@@ -66,8 +73,8 @@ class Plan:
         assumptions = Assumptions.of(self.population, self.assumptions, known=True)
         ratios = {FORMULAS[name]: dict.fromkeys(c.terms, 1.0) for name, c in assumptions.covariates.items()}
         ratios["closure_factor"] = {c.name: 1.0 for c in assumptions.closures if not isinstance(c.factor, Real)}
-        exponent = None if isinstance(assumptions.size_exponent, Real | None) else 0.0
-        quiet = Rates(background=1e-300 * background, size_exponent=exponent, **ratios)  # type: ignore[arg-type]
+        numbers = {name: 1.0 for name, value in assumptions.estimable.items() if not isinstance(value, Real)}
+        quiet = Rates(background=1e-300 * background, **numbers, **ratios)  # type: ignore[arg-type]
         example = self.simulation(quiet).run(np.random.default_rng(0))
         return JointPrior(Analysis.of(example, self.assumptions), self.priors)
 
@@ -83,7 +90,7 @@ class Plan:
                     "Study them apart, without until= or follow_up=."
                 )
             if view not in FINAL_SIZES and not (
-                analysis.data.timed and (view == "onsets" or analysis.data.kind == view)
+                analysis.data.timed and (view != "complete" or analysis.data.kind == view)
             ):
                 raise ValueError(
                     f"The view {view!r} needs times that this study does not record. A serial interval gives "
@@ -91,17 +98,19 @@ class Plan:
                     "and infection from outside needs until= or follow_up=."
                 )
             with expecting():
-                Analysis.of(self.view(analysis.data, view), self.assumptions | {"likelihood": view})
+                Analysis.of(self.view(analysis.data, view), self.keywords(view))
 
     def describe(self) -> dict[str, Json]:
         """Everything that affects the results, as plain values. What format 1 lacked is left out if unused."""
         joint, people = self.joint_prior(), pd.util.hash_pandas_object(self.population.to_frame())
         analysis, assumptions = joint.analysis, joint.analysis.assumptions
-        series, later = assumptions.background_incidence, ("background_ratio", "size_exponent")
+        series, later = assumptions.background_incidence, ("background_ratio", *ESTIMABLE)
         extras: dict[str, Json] = {
             "design": self.design if self.design != "population" else None,
             "until": self.until,
             "follow_up": self.follow_up,
+            "undated": self.undated or None,
+            "untested": self.untested or None,
             "background_risk": assumptions.covariates["background_risk"].formula,
             "background_incidence": [series.edges.tolist(), series.values.tolist()]
             if isinstance(series, Series)
@@ -138,13 +147,16 @@ class Plan:
             else:
                 x = analysis.vector(self.rates[scenario])
             if (outbreak := self.simulation(analysis.rates(x)).run(rng)).case.sum() >= self.min_cases:
-                return outbreak, {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}, priors
+                truth = {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}
+                return outbreak, truth | {"infections": float(np.sum(outbreak.infected))}, priors
         raise ValueError(f"None of {MAX_ATTEMPTS:,} outbreaks reached min_cases={self.min_cases}.")
 
     def view(self, outbreak: Data, view: str) -> Data:
         if view in FINAL_SIZES:
             return outbreak.final_size()
         assert isinstance(outbreak, TimedData)
+        if view == "removals":
+            return outbreak.removals(self.resolution)
         return outbreak if view == "complete" else outbreak.onsets(self.resolution)
 
     def run(self, scenario: int, number: int, view: str) -> Replicate:
@@ -164,9 +176,8 @@ class Plan:
             outbreak, truth, priors = self.simulate(scenario, number)
             found["cases"] = int(outbreak.case.sum())
             with expecting():
-                options: FitKeywords = {**self.assumptions, **self.sampling} | {
+                options: FitKeywords = {**self.keywords(view), **self.sampling} | {
                     "priors": priors,
-                    "likelihood": view,
                     "seed": seed,
                     "cores": 1,
                 }  # type: ignore[assignment]
@@ -174,11 +185,11 @@ class Plan:
         except Exception as error:  # whatever it is, it is counted and shown
             return found | {"message": f"{type(error).__name__}: {error}"}
         table, draws = summary_table(result), {name: v.ravel() for name, v in posterior_rows(result).items()}
+        ties = np.random.default_rng(seed).random()  # counts can equal the truth
         for name, row in table[table.index.isin(truth)].to_dict("index").items():
             spaced = draws[name][np.arange(RANKS - 1) * len(draws[name]) // (RANKS - 1)]
-            found["rows"].append(
-                {"parameter": name, "truth": truth[name], **row, "rank": int((spaced < truth[name]).sum())}
-            )
+            rank = (spaced < truth[name]).sum() + (name == "infections") * ties * ((spaced == truth[name]).sum() + 1)
+            found["rows"].append({"parameter": name, "truth": truth[name], **row, "rank": int(rank)})
         diverging = float(result.sample_stats["diverging"].mean()) if "diverging" in result.sample_stats else 0.0
         r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
         sound = r_hat <= MAX_R_HAT and ess >= MIN_ESS and diverging <= MAX_DIVERGING

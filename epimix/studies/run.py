@@ -59,6 +59,8 @@ def study(
     design: str = "population",
     follow_up: float | None = None,
     until: float | None = None,
+    undated: float = 0.0,
+    untested: float = 0.0,
     **assumptions: Unpack[AssumptionKeywords],
 ) -> Study:
     """Simulate many outbreaks, or household studies, and fit each, to learn what data like these can tell.
@@ -70,12 +72,13 @@ def study(
     rates
         The true `Rates`; a list of them, each a *scenario*; or ``"prior"``, for simulation-based calibration.
     views
-        The kinds of data to compare: ``"complete"``, ``"onsets"``, and final sizes by ``"exact"`` or ``"pseudo"``.
+        The kinds of data to compare: ``"complete"``, ``"onsets"``, ``"removals"``, final sizes by ``"exact"`` or
+        ``"pseudo"``, and onsets by the ``"augmented"`` likelihood even if nothing is hidden.
         If observation ends, or there is a serial interval, the default is ``"onsets"``.
     outbreaks
         How many in each scenario. Every view sees the same ones.
     min_cases, index_cases
-        Smaller outbreaks are simulated again (by default, under a tenth of a population); and how each starts.
+        Outbreaks with fewer recorded cases are simulated again (by default, under a tenth of a population); and how each starts.
     resolution
         Round the onsets down to this.
     priors, draws, tune, chains
@@ -89,11 +92,11 @@ def study(
         By default it is shown on a terminal and in a notebook.
     seed
         The same seed gives the same table. Without one, a seed is drawn and stored in the settings.
-    design, follow_up, until
+    design, follow_up, until, undated, untested
         As for `simulate`.
     **assumptions
         Those of `build_model`, used both to simulate and to fit. ``latent`` and ``infectious`` are 1 by default.
-        With ``size_exponent="estimate"``, its true value is that in the rates.
+        An estimated ``size_exponent`` or ``detection`` has its true value in the rates.
     """
     study_design = design_named(design)
     if views is USUAL_VIEWS and (until or follow_up or assumptions.get("serial_interval") is not None):
@@ -139,6 +142,8 @@ def study(
         design,
         until and float(until),
         follow_up and float(follow_up),
+        undated,
+        untested,
     )
     plan.check()
     settings, done = plan.describe(), []

@@ -2,7 +2,7 @@
 
 Where members are alike, a recursion on counts is exact at any size. Where they differ, a recursion on subsets is
 exact but takes 3ⁿ steps, so above `MAX_UNLIKE` members the chance is simulated with fixed random numbers.
-``durations`` and ``weights`` are a quadrature rule for the infectious period.
+``durations`` and ``weights`` are each draw's quadrature rule for the infectious period.
 """
 
 import math
@@ -22,11 +22,11 @@ def alike(largest: int, rate: np.ndarray, durations: np.ndarray, weights: np.nda
     further = np.zeros((largest + 1, largest + 1))  # [s + a, s]: mean cases among s, with a infectives waiting
     for d in range(len(rate)):
         turn = np.zeros((largest, largest))  # [s, j]: one infective infects j of s
-        for k in range(len(weights)):
+        for k in range(weights.shape[1]):
             hazard, ways = rate[d] * durations[d, k], 1.0
             log_hit = math.log(-math.expm1(-hazard)) if hazard > 0 else LOG_ZERO
             for j in range(largest):
-                turn[top, j] += weights[k] * ways * math.exp(j * log_hit - (top - j) * hazard)
+                turn[top, j] += weights[d, k] * ways * math.exp(j * log_hit - (top - j) * hazard)
                 ways *= (top - j) / (j + 1)
         for s in range(top, 0, -1):
             for j in range(s):
@@ -50,13 +50,13 @@ def unlike(rate: np.ndarray, durations: np.ndarray, weights: np.ndarray) -> np.n
     for d in range(draws):
         miss = np.zeros((everyone + 1, n))  # [set, j]: j infects nobody in the set
         for j in range(n):
-            for k in range(len(weights)):
+            for k in range(weights.shape[1]):
                 for i in range(n):
                     factor = math.exp(-rate[d, j, i] * durations[d, k]) if i != j else 1.0
                     for lower in range(1 << i):
                         one[(1 << i) + lower] = one[lower] * factor
                 for subset in range(everyone + 1):
-                    miss[subset, j] += weights[k] * one[subset]
+                    miss[subset, j] += weights[d, k] * one[subset]
         final = np.zeros((everyone + 1, n))  # [set, i]: i's outbreak is exactly the set (Ball's triangular system)
         for subset in range(1, everyone + 1):
             one[0], part = 1.0, 0
@@ -80,10 +80,11 @@ def unlike(rate: np.ndarray, durations: np.ndarray, weights: np.ndarray) -> np.n
 def simulated(rate: np.ndarray, durations: np.ndarray, weights: np.ndarray, repeats: int, seed: int) -> np.ndarray:
     """As `unlike`, from ``repeats`` random graphs of contacts that all the draws share."""
     rng, n = np.random.default_rng(seed), rate.shape[1]
-    node = rng.choice(len(weights), (repeats, n, 1), p=weights)
+    luck = rng.random((repeats, n, 1))
     thresholds = rng.exponential(size=(repeats, n, n)) * (1 - np.eye(n))
     reach = np.empty(rate.shape)
     for d in range(len(rate)):
+        node = np.searchsorted(weights[d].cumsum()[:-1], luck, side="right")
         linked = (thresholds <= rate[d] * durations[d][node]).astype(np.float32)
         for _ in range(math.ceil(math.log2(n))):
             linked = np.minimum(linked @ linked, 1)

@@ -153,7 +153,7 @@ def r_star(
     Parameters
     ----------
     population, rates
-        Any population, and its rates.
+        Any population, and its rates, with any ``detection`` and ``undetected_infectivity``.
     infectious
         The infectious period; fixed at 1 by default.
     susceptibility, infectivity

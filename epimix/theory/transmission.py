@@ -49,21 +49,28 @@ class Transmission:
         self.susceptibility = multipliers[..., assumptions.population.routes.index("community")]
         self.at_home = values["lambda_H"][:, None] * multipliers[..., 0]
         rates = assumptions.by_route(values)[:, int(assumptions.population.has_households) : -1]
-        self.contacts = rates * np.reshape(infectious.mean, (-1, 1))  # that a case makes at each level outside the home
+        self.detection, self.undetected = (values[name][:, None] for name in ("detection", "undetected_infectivity"))
+        typical = self.detection + (1 - self.detection) * self.undetected
+        self.contacts = rates * np.reshape(infectious.mean, (-1, 1)) * typical  # that a case makes outside the home
 
     def __len__(self) -> int:
         return len(self.at_home)
 
     @cached_property
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Infectious periods by draw, and their weights."""
+        """Infectious periods and their weights, by draw. A missed case's count in proportion to their infectivity."""
         period = self.infectious
         if isinstance(period, Gamma) and period.estimated:
             means, sds = np.asarray(period.mean), np.asarray(period.sd)
             rules = [Gamma(mean=m, sd=s).nodes() for m, s in zip(means, sds, strict=True)]
-            return np.array([rule[0] for rule in rules]), rules[0][1]
-        nodes, weights = period.nodes()
-        return np.tile(nodes, (len(self), 1)), weights
+            nodes, weights = np.array([rule[0] for rule in rules]), np.tile(rules[0][1], (len(self), 1))
+        else:
+            nodes, weights = (np.tile(part, (len(self), 1)) for part in period.nodes())
+        if (self.undetected == 1).all():
+            return nodes, weights
+        return np.hstack([nodes, nodes * self.undetected]), np.hstack(
+            [weights * self.detection, weights * (1 - self.detection)]
+        )
 
     def pair_rates(self, members: np.ndarray) -> np.ndarray:
         """By draw, source and target, for housemates of these kinds."""

@@ -245,7 +245,8 @@ def scale():
 
 def exact():
     from epimix.model.build import ModelParts
-    from epimix.sampling import exact
+    from epimix.sampling.exact.chain import Chain
+    from epimix.sampling.target import target_of
 
     for name, source in (
         ("Dataset 1.2", "em.datasets.load('paper-1.2')"),
@@ -267,8 +268,8 @@ def exact():
         data = em.simulate(town(people), RATES, min_cases=people // 2, seed=1).final_size()
         prior = ModelParts.of(em.build_model(data)).prior
         chain, target = (
-            exact.Chain(prior.joint.analysis, prior.start, np.random.default_rng(1)),
-            exact.target(prior.joint),
+            Chain(prior.joint.analysis, prior.start, np.random.default_rng(1)),
+            target_of(prior.joint),
         )
         chain.advance(target, 200, tune=True)
         seconds, cases = timed(lambda c=chain, t=target: c.advance(t, 200))[0] / 200, data.case.sum()
@@ -303,7 +304,7 @@ def priors():
 
 
 def matsumoto():
-    seconds, memory, output = process([*EPIMIX, "fit", *MATSUMOTO, *NESTED.split()], cold=True)
+    seconds, memory, output = process([*EPIMIX, "fit", *MATSUMOTO, *NESTED.split(), "--overwrite"], cold=True)
     print(f"{output}\nMatsumoto, cold, report included: {seconds:.0f} s and {memory:.2f} GB (targets 120 and 2)")
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epimix.sampling.target import pair_rates
 from epimix.utils.jit import jit, lean
 
 BITS = 6
@@ -32,7 +33,8 @@ class Structure(NamedTuple):
     covariates: np.ndarray  # [stratum, term]
     applies: np.ndarray  # [term, route]
     people: np.ndarray  # rows of (unit, stratum, number of people, number of non-cases)
-    mean: np.ndarray  # of each case's infectious period, times their infectivity
+    infectivity: np.ndarray  # each case's
+    mean: float  # of the infectious period
     shape: float  # of the gamma infectious period; 0 for a fixed one
     even: bool  # whether all cases are equally infectious
     unknown: np.ndarray  # whether each case is among those of whom one is the index case
@@ -41,7 +43,7 @@ class Structure(NamedTuple):
 
 class State(NamedTuple):
     x: np.ndarray  # each route's rate, and then each term's ratio
-    duration: np.ndarray
+    duration: np.ndarray  # each case's infectious period, times their infectivity
     root: np.ndarray  # whether each case is an index case
     number: np.ndarray  # of contacts that each case has
     parent: np.ndarray  # a spanning tree of the contacts; -1 at the roots
@@ -65,21 +67,6 @@ def pressures(s: Structure, duration: np.ndarray) -> tuple[np.ndarray, np.ndarra
                 own = totals[place + 1] - totals[place] if place >= 0 else 0.0
                 pressure[i, column] = max(totals[s.first[unit + 1]] - totals[s.first[unit]] - own, 0.0) * s.share[unit]
     return totals, pressure, exposure
-
-
-@jit
-def pair_rates(s: Structure, x: np.ndarray) -> np.ndarray:
-    """By route and the stratum of the person contacted."""
-    terms, routes = s.applies.shape
-    rates = np.empty((routes, len(s.covariates)))
-    for stratum in range(len(s.covariates)):
-        for route in range(routes):
-            rates[route, stratum] = x[route]
-        for term in range(terms):
-            factor = x[routes + term] ** s.covariates[stratum, term]
-            for route in range(routes):
-                rates[route, stratum] *= factor if s.applies[term, route] else 1.0
-    return rates
 
 
 @lean
@@ -132,14 +119,14 @@ def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.n
 
 
 @lean
-def _below(parent: np.ndarray, case: int, ancestor: int) -> bool:
+def below(parent: np.ndarray, case: int, ancestor: int) -> bool:
     while case >= 0 and case != ancestor:
         case = parent[case]
     return case == ancestor
 
 
 @lean
-def _reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: int, work: np.ndarray) -> bool:
+def reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: int, work: np.ndarray) -> bool:
     """Search back from case i for a case that does not hang from it in the tree, and hang i from that one."""
     via, queue, size, found = work[0], work[1], 1, -1
     via[i] = queue[0] = i
@@ -151,7 +138,7 @@ def _reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: i
             source = contacts[case, k] >> BITS
             if via[source] < 0:
                 via[source], queue[size], size = case, source, size + 1
-                if not _below(parent, source, i):
+                if not below(parent, source, i):
                     found = source
                     break
     case = found
@@ -212,9 +199,9 @@ def redraw(
                 best = source
         if state.root[i]:
             continue
-        if not _below(parent, best, i):
+        if not below(parent, best, i):
             parent[i] = best
-        elif not _reconnect(contacts, count, parent, i, work):
+        elif not reconnect(contacts, count, parent, i, work):
             count[i] = before
             for k in range(before):
                 contacts[i, k] = contacts[spare, k]
@@ -251,31 +238,35 @@ def move_roots(rng: np.random.Generator, s: Structure, state: State, contacts: n
         size = _ancestors(s, state, contacts, root, work)
         other = work[1, int(rng.random() * size)]
         # Without a background, the present one reaches everybody.
-        if s.cases == len(state.root) or _ancestors(s, state, contacts, other, work) == size:
+        if s.unknown[other] and (s.cases == len(state.root) or _ancestors(s, state, contacts, other, work) == size):
             state.root[root] = False
             state.root[other] = True
 
 
 @jit
 def redraw_durations(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray) -> None:
-    rates, made, rate = pair_rates(s, state.x), np.zeros(len(state.number)), np.zeros(len(s.route))
+    rates, made, rate = (
+        pair_rates(s.covariates, s.applies, state.x),
+        np.zeros(len(state.number)),
+        np.zeros(len(s.route)),
+    )
     for unit, stratum, people, _ in s.people:
         rate[unit] += people * rates[s.route[unit], stratum] * s.share[unit]
     for i in range(len(made)):
         for k in range(state.number[i]):
             made[contacts[i, k] >> BITS] += 1
     for i in range(s.cases):
-        total = s.shape / s.mean[i]
+        total = s.shape / (s.mean * s.infectivity[i])
         for column in range(s.unit.shape[1]):
             if s.place[i, column] >= 0:
                 unit = s.unit[i, column]
                 total += rate[unit] - rates[s.route[unit], s.stratum[i]] * s.share[unit]
-        state.duration[i] = max(rng.gamma(s.shape + made[i], 1 / total), 1e-7 * s.mean[i])
+        state.duration[i] = max(rng.gamma(s.shape + made[i], 1 / total), 1e-7 * s.mean * s.infectivity[i])
 
 
 @jit
 def mean_contacts(s: Structure, x: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-    means, rates, route, unit = np.empty_like(pressure), pair_rates(s, x), s.route, s.unit
+    means, rates, route, unit = np.empty_like(pressure), pair_rates(s.covariates, s.applies, x), s.route, s.unit
     for i in range(len(means)):
         for column in range(means.shape[1]):
             means[i, column] = rates[route[unit[i, column]], s.stratum[i]] * pressure[i, column]
@@ -350,6 +341,31 @@ def adjusted(
         start = _follow(rng, s, state, contacts, totals, old, new, keep_tree, start)
         if start >= 0:
             contacts = widened(contacts, state.number, contacts.shape[1])
+    return contacts
+
+
+@jit
+def complete(
+    rng: np.random.Generator, s: Structure, state: State, infection: np.ndarray, infector: np.ndarray, route: np.ndarray
+) -> np.ndarray:
+    """The contacts of a history with no latent period: those that infected, and others that came too late."""
+    totals, pressure, _ = pressures(s, state.duration)
+    means, count = mean_contacts(s, state.x, pressure), state.number
+    contacts = np.zeros((len(count) + 1, 8), np.int32)
+    count[:] = 0
+    for i in range(len(count)):
+        for column in range(s.unit.shape[1]):
+            extra = rng.poisson(means[i, column])
+            contacts = widened(contacts, count, count[i] + extra + 1)
+            if not state.root[i] and s.unit[i, column] >= 0 and s.route[s.unit[i, column]] == route[i]:
+                contacts[i, count[i]], count[i] = (infector[i] << BITS) + column, count[i] + 1
+            for _ in range(extra):
+                contact = draw_contact(rng, s, totals, i, column)
+                source = contact >> BITS
+                time = infection[source] + rng.random() * state.duration[source] / s.infectivity[source]
+                if state.root[i] or time > infection[i]:
+                    contacts[i, count[i]], count[i] = contact, count[i] + 1
+    span(contacts, count, state.root, state.parent, state.rank)
     return contacts
 
 

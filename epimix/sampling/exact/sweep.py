@@ -1,10 +1,8 @@
 """The moves of exact final-size inference that change the rates, and the sweep that joins all the moves."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from epimix.sampling.contacts import (
+from epimix.sampling.exact.contacts import (
     BITS,
     COLUMN,
     State,
@@ -15,41 +13,15 @@ from epimix.sampling.contacts import (
     draw_numbers,
     mean_contacts,
     move_roots,
-    pair_rates,
     pressures,
     redraw,
     redraw_durations,
     span,
     widened,
 )
+from epimix.sampling.exact.thinning import thin
+from epimix.sampling.target import Target, log_prior, pair_rates
 from epimix.utils.jit import jit, lean
-
-
-class Target(NamedTuple):
-    """The free parameters. Log priors are tabulated on an even grid of `ridge.unsquash` coordinates."""
-
-    parameter: np.ndarray  # for each entry of x, or -1
-    place: np.ndarray  # each parameter's first entry of x
-    lower: np.ndarray
-    width: np.ndarray
-    grid: np.ndarray  # [parameter, (start, step)]
-    table: np.ndarray
-    ridges: np.ndarray  # one row for each direction in which x can slide
-
-
-@lean
-def log_prior(target: Target, k: int, value: float) -> float:
-    above, table = value - target.lower[k], target.table[k]
-    if not 0 < above < target.width[k]:
-        return -np.inf
-    place = (np.log(above) - np.log1p(-above / target.width[k]) - target.grid[k, 0]) / target.grid[k, 1]
-    if not 1 <= place <= len(table) - 2:
-        return -np.inf
-    i = round(place)
-    before, at, after, t = table[i - 1], table[i], table[i + 1], place - i
-    if not np.isfinite(before + at + after):
-        return -np.inf
-    return at + t * (after - before) / 2 + t * t * (after - 2 * at + before) / 2
 
 
 @lean
@@ -127,7 +99,7 @@ def _update(
                 made[s.route[s.unit[i, contacts[i, k] & COLUMN]], s.stratum[i]] += 1
     for _ in range(1 if len(x) == routes else 4):  # ratios and rates are correlated, and these steps are cheap
         for k in range(len(target.lower)):
-            first, rates = target.place[k], pair_rates(s, x)
+            first, rates = target.place[k], pair_rates(s.covariates, s.applies, x)
             size = 1 if first < routes else len(s.covariates)
             count, load, power = 0.0, np.zeros(size), np.ones(size)
             for route in range(routes):
@@ -147,7 +119,7 @@ def _update(
 @jit
 def _outside_ratio(s: Structure, target: Target, x: np.ndarray, proposal: np.ndarray, exposure: np.ndarray) -> float:
     """The change in the log of the priors and of the chance that the non-cases escape."""
-    ratio, was, now = 0.0, pair_rates(s, x), pair_rates(s, proposal)
+    ratio, was, now = 0.0, pair_rates(s.covariates, s.applies, x), pair_rates(s.covariates, s.applies, proposal)
     for k, entry in enumerate(target.place):
         ratio += log_prior(target, k, proposal[entry]) - log_prior(target, k, x[entry])
     for route in range(len(exposure)):
@@ -181,17 +153,30 @@ def _stretch(
     pressure: np.ndarray,
     exposure: np.ndarray,
     k: int,
+    work: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
-    """Scale parameter k and let all the contacts follow. It takes long steps when nearly everyone is a case."""
+    """Scale parameter k and let all the contacts follow. It takes long steps when nearly everyone is a case.
+
+    Contacts are added, and then thinned given that every case stays reachable. The chance of that enters the ratio,
+    as does its like for the reverse move.
+    """
     step, proposal = state.stride[k] * rng.standard_normal(), state.x.copy()
     for entry in range(len(proposal)):
         proposal[entry] *= np.exp(step) if target.parameter[entry] == k else 1.0
-    if _outside_ratio(s, target, state.x, proposal, exposure) + step < -rng.exponential():
+    ratio = _outside_ratio(s, target, state.x, proposal, exposure) + step
+    if ratio == -np.inf:
         return contacts, False
-    before, counts = contacts.copy(), state.number.copy()
     old, new = mean_contacts(s, state.x, pressure), mean_contacts(s, proposal, pressure)
-    contacts = adjusted(rng, s, state, contacts, totals, old, new, np.bool_(False))
-    return contacts, _keep_if_spanned(state, contacts, proposal, before, counts)
+    both, counts, parent = np.maximum(old, new), state.number.copy(), state.parent.copy()
+    contacts = adjusted(rng, s, state, contacts, totals, old.copy(), both, np.bool_(False))
+    before = contacts.copy()
+    ratio -= thin(rng, contacts, state.number.copy(), state.root, parent, old, both, counts, work)
+    ratio += thin(rng, contacts, state.number, state.root, parent, new, both, counts[:0], work)
+    if ratio > -rng.standard_exponential():
+        return contacts, _keep_if_spanned(state, contacts, proposal, before, counts)
+    for i in range(len(counts)):
+        state.number[i] = counts[i]
+    return before, False
 
 
 @jit
@@ -262,7 +247,7 @@ def sweep(
     """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
     accepted, strides = 0, state.stride[len(state.x) :]
     # Short slides are cheap and several are needed; one long one relabels most of the contacts.
-    slides = len(target.ridges) + min(int(0.6 / (strides[0] * s.mean[0])), 4) if len(target.ridges) else 0
+    slides = len(target.ridges) + min(int(0.6 / (strides[0] * s.mean)), 4) if len(target.ridges) else 0
     totals, pressure, exposure = pressures(s, state.duration)
     work = np.full((2, len(state.number)), -1, np.int32)
     for _ in range(sweeps):
@@ -281,8 +266,8 @@ def sweep(
         _update(rng, s, target, state, contacts, exposure)
         contacts = adjusted(rng, s, state, contacts, totals, old, mean_contacts(s, state.x, pressure), np.bool_(True))
         k = int(rng.random() * len(target.lower))
-        contacts, moved = _stretch(rng, s, target, state, contacts, totals, pressure, exposure, k)
-        state.stride[k] = min(state.stride[k] * np.exp(tune * 0.2 * (moved - 0.3)), 2.0)
+        contacts, moved = _stretch(rng, s, target, state, contacts, totals, pressure, exposure, k, work)
+        state.stride[k] = min(state.stride[k] * np.exp(tune * 0.2 * (moved - 0.4)), 2.0)
         for slide in range(slides):
             direction = slide % len(target.ridges)
             moved = _slide(rng, s, target, state, contacts, totals, pressure, exposure, direction)

@@ -1,0 +1,191 @@
+"""A Markov chain on the parameters and on everyone's history."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epimix.analysis.analysis import Analysis
+from epimix.analysis.parameters import parameter_of
+from epimix.errors import DataError
+from epimix.posterior.hidden import Hidden
+from epimix.sampling.augmented import setup
+from epimix.sampling.augmented.start import place
+from epimix.sampling.augmented.state import BACKGROUND, PERSON
+from epimix.sampling.augmented.sweep import (
+    CONTACTS,
+    ESCAPE,
+    EXPOSURE,
+    LAST,
+    OWN_SCALE,
+    RATES,
+    SUMMARIES,
+    Effects,
+    apply,
+    sweep,
+)
+from epimix.sampling.exact.chain import Chain as ContactChain
+from epimix.sampling.target import Target, is_exponent, strata_terms, target_of
+from epimix.utils.rows import least_by
+
+if TYPE_CHECKING:
+    from epimix.model.joint_prior import JointPrior
+
+SETTLING = 30  # sweeps in which the missed cases appear, before the parameters follow them
+RENEWALS = 2
+
+
+def _entries(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """The place of each of the analysis's parameters in the kernels' own x, and what a change in each place affects."""
+    strata = [effect.parameter for effect in analysis.assumptions.strata.effects]
+    rows = analysis.rows[: len(analysis.routes)]
+    rows += [row for name in strata for row in analysis.rows if parameter_of(row) == name]
+    slow = [row for row in analysis.rows if parameter_of(row) in ("infectivity_ratio", "closure_factor")]
+    every = [*rows, *slow, *LAST]
+    changes = np.array([*[RATES] * len(rows), *[EXPOSURE] * len(slow), *[SUMMARIES] * 5, EXPOSURE])
+    return np.array(
+        [every.index(row.replace("incubation_", "latent_") if "[" not in row else row) for row in analysis.rows]
+    ), changes
+
+
+def augmented_target(joint: JointPrior) -> Target:
+    """The priors, laid over the kernels' own x."""
+    (entries, changes), target = _entries(joint.analysis), target_of(joint)
+    parameter, ridges = np.full(len(changes), -1), np.zeros((len(target.ridges), len(changes)))
+    parameter[entries], ridges[:, entries] = target.parameter, target.ridges
+    return target._replace(parameter=parameter, place=entries[target.place], ridges=ridges)
+
+
+class Chain:
+    """Timed data. ``people`` holds the present history."""
+
+    def __init__(self, joint: JointPrior, target: Target, x: np.ndarray, rng: np.random.Generator) -> None:
+        analysis, assumptions = joint.analysis, joint.analysis.assumptions
+        self.analysis, self.target, self.rng = analysis, target, rng
+        self.illness, self.mixing = setup.illness_of(analysis), setup.mixing_of(analysis)
+        self.records = setup.records_of(analysis, self.illness)
+        (self._entries, changes), self._exponent = _entries(analysis), is_exponent(analysis.rows)
+        self.values = np.zeros(len(changes))
+        self.values[-2:], self.values[self._entries] = 1, np.exp(x, out=x.copy(), where=self._exponent)
+        if analysis.design.needs_a_case:  # as in the likelihood, which has a limit at a background of 0, but no value
+            self.values[1] = max(self.values[1], 1e-9 / analysis.time_at_risk)
+        scales = {"contacts": CONTACTS, "pi_G": CONTACTS, "pi_C": CONTACTS, "p_H": ESCAPE}
+        moving = "infectious_mean" in analysis.labels
+        self.effects = Effects(
+            *strata_terms(analysis),
+            np.ascontiguousarray(assumptions.infectivity.matrix),
+            np.ascontiguousarray(assumptions.calendar.closed),
+            changes[target.place],
+            np.array([scales.get(prior.scale, OWN_SCALE) if moving else OWN_SCALE for prior in joint.priors]),
+        )
+        steps = np.append(np.ones(len(target.place)), np.full(len(target.ridges), joint.free.typical[0]))
+        self.stride = 2 * steps / np.sqrt(analysis.data.case.sum())
+        self._start()
+        self._sweep(SETTLING, False, True)
+
+    def _start(self) -> None:
+        analysis, records, rng = self.analysis, self.records, self.rng
+        self.people = people = np.zeros(len(records), PERSON)
+        people["stratum"], people["infector"] = analysis.assumptions.strata.of_person, BACKGROUND
+        for change in (RATES, EXPOSURE, SUMMARIES):
+            apply(self.values, change, self.mixing, self.illness, self.effects, people, records)
+        self.selection = selection = setup.selection_of(analysis, records, self.illness, rng)
+        people["root"] = analysis.data.conditioned_on
+        people["root"][selection.candidates[selection.index, 0]] = True
+        people["end"] = np.where(people["root"], -np.inf, records["end"])
+        people["latent"], people["at_risk"] = max(self.illness.latent.numbers[2], 0), -np.inf
+        for name in setup.EVENTS:
+            people[name] = np.inf
+
+        cluster, times = analysis.design.clusters(analysis.population), setup.rough_times(records, self.illness)
+        order = np.lexsort(
+            (rng.random(len(times)), records["outcome"] % 2, ~analysis.data.case, times, ~people["root"], cluster)
+        )
+        order = order[(records["renewable"] | analysis.data.case)[order]]
+        bounds = np.append(np.flatnonzero(np.diff(cluster[order], prepend=-1)), len(order))
+        first = least_by(cluster, times)[order[bounds[:-1]]]
+        if (stuck := place(rng, self.mixing, self.illness, people, records, order, bounds, first)) >= 0:
+            raise DataError(
+                f"Person {analysis.data.name(stuck)} has no plausible source, even through people whose infections "
+                "were not recorded. Check the times and the periods. If they are right, mark that person as an index "
+                "case, or allow infection from outside (since= and until=, or follow_up=)."
+            )
+
+    def _sweep(self, sweeps: int, tune: bool, hold: bool = False) -> float:
+        model = (self.target, self.mixing, self.illness, self.effects, self.selection)
+        return sweep(
+            self.rng, self.values, self.stride, *model, self.people, self.records, sweeps, RENEWALS, tune, hold
+        )
+
+    def advance(self, sweeps: int, tune: bool = False) -> float:
+        """Returns the share of the parameters' steps that were accepted."""
+        return self._sweep(sweeps, tune)
+
+    @property
+    def x(self) -> np.ndarray:
+        held = self.values[self._entries]
+        return np.log(held, out=held, where=self._exponent)
+
+    @property
+    def infected(self) -> np.ndarray:
+        return self.people["infection"] < np.inf
+
+    def hidden(self) -> Hidden:
+        people, explained = self.people, self.infected & ~self.people["root"]
+        route = np.append(self.mixing.table[:, 3], self.mixing.background)[people["unit"]]
+        return {
+            "infected": self.infected,
+            "infection": np.where(explained, people["infection"], np.nan).astype(np.float32),
+            "infector": people["infector"].copy(),
+            "route": np.where(explained, route, -1).astype(np.int8),
+        }
+
+
+class FinalSizeChain(Chain):
+    """Final sizes say nothing of order, which moves of one person at a time would take very long to forget.
+
+    So those moves only change who was infected. In between, the history is filled out to all the contacts among the
+    infected, which the exact sampler rearranges, and from which a new history follows.
+    """
+
+    def __init__(self, joint: JointPrior, target: Target, x: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(joint, target, x, rng)
+        self._size = sum(self.effects.applies.shape)
+        own = target.place < self._size  # the rates and ratios, which come first
+        self._exact = Target(
+            target.parameter[: self._size].copy(),
+            *(part[own] for part in target[1:-1]),
+            np.ascontiguousarray(target.ridges[:, : self._size]),
+        )
+        self._exact_stride: np.ndarray | None = None
+
+    def _start(self) -> None:
+        super()._start()
+        self.selection = self.selection._replace(index=self.selection.index[:0])  # the exact sampler moves them
+
+    def advance(self, sweeps: int, tune: bool = False) -> float:
+        accepted = 0.0
+        for _ in range(sweeps):
+            accepted += self._sweep(1, tune) / sweeps
+            if len(self._exact.place):
+                self._rearrange(tune)
+        return accepted
+
+    def _rearrange(self, tune: bool) -> None:
+        infected = self.infected
+        who, cases = np.flatnonzero(infected), self.people[infected]
+        chain = ContactChain(self.analysis, self.x, self.rng, infected, cases["root"])
+        if self._exact_stride is not None:
+            chain.state.stride[:] = self._exact_stride
+        infector = np.searchsorted(who, cases["infector"])
+        chain.follow(cases["infection"], cases["stop"] - cases["start"], infector, self.mixing.table[cases["unit"], 3])
+        chain.advance(self._exact, 2, tune)
+        self._exact_stride, self.values[: self._size] = chain.state.stride, chain.state.x
+        cases["infection"], lasts, *_ = chain.timeline(np.zeros(len(who)))
+        cases["start"], cases["stop"], cases["root"] = cases["infection"], cases["infection"] + lasts, chain.state.root
+        cases["end"] = np.where(cases["root"], -np.inf, np.inf)
+        self.people[infected] = cases
+
+    def hidden(self) -> Hidden:
+        return {"infected": self.infected}

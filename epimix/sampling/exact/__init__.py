@@ -1,0 +1,1 @@
+"""The exact final-size posterior, sampled along with the contacts among cases."""
