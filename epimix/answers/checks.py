@@ -170,8 +170,8 @@ def notes(idata: Result) -> list[str]:
             )
     if "detection" in names and analysis.design.closed and analysis.data.timed:
         found.append(
-            "In a whole population, detection is learnt largely from when the epidemic turned. People who changed their "
-            "behaviour, or were immune or less susceptible, turn it early too, and then look like missed cases."
+            "In a whole population, detection is learnt largely from when the epidemic turned. People who changed "
+            "their behaviour, or were immune or less susceptible, turn it early too, and then look like missed cases."
         )
     if not fit.has_priors():
         return found

@@ -28,7 +28,8 @@ def attribution(
 ) -> pd.DataFrame:
     """The posterior share of this outbreak's infections that came by each route. Index cases are left out.
 
-    Missed infections count, where the fit allows for them. In a household study the routes are ``household`` and ``background``, which is everything outside the home.
+    Missed infections count, where the fit allows for them. In a household study the routes are ``household`` and
+    ``background``, which is everything outside the home.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The likelihood of data that hide part of the history. It cannot be evaluated: `epimix.sampling.augmented` samples it."""
+"""The likelihood of data that hide part of the history. It cannot be evaluated, only sampled."""
 
 import numpy as np
 

@@ -233,8 +233,8 @@ def mle(
     prob
         The level of the profile-likelihood intervals.
     **assumptions
-        As for `build_model`. A prior in a `Gamma`, a `Closure` or a keyword such as ``detection`` only marks that parameter as
-        estimated.
+        As for `build_model`. A prior in a `Gamma`, a `Closure` or a keyword such as ``detection`` only marks that
+        parameter as estimated.
     """
     no_exact = "There is no exact MLE: give likelihood='pseudo', which is biased, or use em.fit."
     require_prob(prob)

@@ -46,7 +46,7 @@ class _Run:
         self.point = {"parameters": prior.ridge.backward(prior.jittered(int(seed.generate_state(1)[0])))}
 
     def extend(self, tune: int, draws: int, sweeps: int, tick: Callable[[], bool]) -> None:
-        self.step.sweeps = 2 * sweeps
+        self.step.sweeps = sweeps
         for _ in range(tune):
             self.point = self.step.step(self.point)[0]
             if not tick():

@@ -18,7 +18,7 @@ from epimix.utils.jit import jit, lean
 if TYPE_CHECKING:
     from epimix.model.joint_prior import JointPrior
 
-GRID = 12_000
+GRID, MOST = 12_000, 0.85
 
 
 class Target(NamedTuple):
@@ -103,7 +103,7 @@ def target_of(joint: JointPrior, tilt: float = 0.0, tilted: Collection[str] = ()
 
 
 def _ridges(free: FreeParameters) -> np.ndarray:
-    """Directions that trade one rate outside the home for others, and keep the mean pressure on those who feel both."""
+    """Directions that trade one rate for others, and keep the mean pressure on those who feel both."""
     analysis, pressure = free.analysis, dict[int, np.ndarray]()
     if "lambda_C" not in analysis.labels:
         return np.zeros((0, len(free.index)))
@@ -124,4 +124,10 @@ def _ridges(free: FreeParameters) -> np.ndarray:
     ridges = [trade(community, groups)] if groups and community in pressure else []
     if analysis.population.group.ndim > 1 and len(groups) > 1:
         ridges += [trade(a, [b]) for a, b in combinations(pressure, 2) if (pressure[a] * pressure[b]).any()]
+    case, home = analysis.data.case, int(free.index[0]) if analysis.population.has_households else -1
+    if home >= 0 and not analysis.data.timed and case.mean() > MOST:
+        # The few who escaped tell only the total pressure on them, and hardly how much of it was at home.
+        housemates = analysis.levels[0].count(case) - case
+        pressure[home] = np.full(len(case), (housemates[~case].sum() + housemates.mean()) / ((~case).sum() + 1))
+        ridges += [trade(home, others) for others in ([community] * (community in pressure), groups) if others]
     return np.reshape(ridges, (-1, len(free.index)))

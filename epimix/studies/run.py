@@ -78,7 +78,8 @@ def study(
     outbreaks
         How many in each scenario. Every view sees the same ones.
     min_cases, index_cases
-        Outbreaks with fewer recorded cases are simulated again (by default, under a tenth of a population); and how each starts.
+        Outbreaks with fewer recorded cases are simulated again (by default, under a tenth of a population); and how
+        each starts.
     resolution
         Round the onsets down to this.
     priors, draws, tune, chains

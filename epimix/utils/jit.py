@@ -24,6 +24,11 @@ def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     return jit(function, **compat.NO_REFERENCE_COUNTS)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `lean`, for a kernel that is called so often that passing its arguments would take most of its time."""
+    return jit(function, forceinline=True, **compat.NO_REFERENCE_COUNTS)
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """In a kernel: start loading ``array[index]`` into the cache, without waiting for it. Any index is safe."""

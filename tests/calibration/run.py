@@ -9,8 +9,10 @@ import sys
 import warnings
 from pathlib import Path
 
+import loky
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import epimix as em
 
@@ -43,7 +45,14 @@ def homes(count):
 
 SERIAL = {"serial_interval": [0.06, 0.32, 0.48, 0.14]}
 HOUSEHOLDS = {"population": homes(200), "rates": "prior", "size_exponent": "estimate"}
+FOUR_HUNDRED = em.Population.schools_and_workplaces(households=100, schools=2, workplaces=8)
+HIDDEN = {"population": FOUR_HUNDRED, "rates": "prior", "views": ["onsets"], "resolution": 1, **FLU}
+EXAMPLE_2 = em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)  # its contacts, over three days
 STUDIES = {
+    "missed": {**HIDDEN, "detection": pm.Beta.dist(7, 3)},
+    "undated": {**HIDDEN, "undated": 0.3, "untested": 0.05},
+    "removals": {**HIDDEN, "views": ["removals"]},
+    "untested": {**HOUSEHOLDS, "design": "index", "untested": 0.2, "detection": pm.Beta.dist(7, 3)},
     "three-types": {"population": three_types(), "rates": "prior", "views": ["complete", "exact"], "draws": 1000},
     "three-types-onsets": {
         "population": three_types(120),
@@ -167,7 +176,56 @@ def early_contacts(studies=200, households=200):
     )
 
 
-EXPERIMENTS = {"approximations": without_removals, "early-contacts": early_contacts}
+def in_parallel(work, tasks):
+    with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
+        return pd.DataFrame([row for rows in pool.map(work, tasks) for row in rows])
+
+
+def posterior_means(data, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return em.summary(em.fit(data, draws=300, tune=200, chains=2, cores=1, seed=1, **options))
+
+
+def missed_cases():
+    """The paper's Example 2 in whole days, fitted with and without the true detection."""
+    rates = EXAMPLE_2
+    truth = {"lambda_H": rates.lambda_H, **{f"lambda_G[{k}]": v for k, v in rates.lambda_G.items()}}
+    truth |= {"lambda_C": rates.lambda_C, "R_star": em.r_star(TOWN, rates, infectious=FLU["infectious"])}
+
+    def one(task):
+        missed, seed = (0, 0.15, 0.3, 0.5)[task[0]], task[1]
+        data = em.simulate(TOWN, rates, **FLU, detection=1 - missed, min_cases=200, seed=seed).onsets(resolution=1)
+        for detection in dict.fromkeys([1, 1 - missed]):
+            try:
+                ratios = posterior_means(data, **FLU, detection=detection)["mean"][list(truth)] / pd.Series(truth)
+            except em.DataError:  # without detection=, a case whose source was missed may have none
+                continue
+            yield {"missed": missed, "allowed for": detection < 1, **ratios}
+
+    table = in_parallel(lambda task: list(one(task)), np.ndindex(4, 12)).groupby(["allowed for", "missed"])
+    print("Estimate over truth\n", table.agg(["mean", "sem"]).round(2).assign(outbreaks=table.size()))
+
+
+def unrecorded_removals(outbreaks=200):
+    """The posterior mean without removals, against that from the same outbreak's complete data."""
+
+    def one(seed):
+        outbreak = em.simulate(MEDIUM, FLU_RATES, **FLU, min_cases=60, seed=seed)
+        days = em.read(outbreak.onsets(resolution=1).to_frame().drop(columns="removal"), resolution=1)
+        fits = {"complete": (outbreak, None), "onsets": (days, None), "augmented": (days, "augmented")}
+        for name, (data, likelihood) in fits.items():
+            means = posterior_means(data, **FLU, likelihood=likelihood)["mean"].filter(like="lambda")
+            yield {"likelihood": name, "seed": seed, **means}
+
+    table = in_parallel(lambda seed: list(one(seed)), range(outbreaks)).set_index(["likelihood", "seed"])
+    shifts = {
+        name: (table.loc[name] - table.loc["complete"]) / table.loc[name].std() for name in ("onsets", "augmented")
+    }
+    print("Shift, in sds of the estimate\n", pd.concat(shifts).groupby(level=0).agg(["mean", "sem"]).round(2))
+
+
+EXPERIMENTS = {"missed-table": missed_cases, "unrecorded-removals": unrecorded_removals}
+EXPERIMENTS |= {"approximations": without_removals, "early-contacts": early_contacts}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EpimixWarning)  # the tables count what they would say

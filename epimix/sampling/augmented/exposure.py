@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epimix.sampling.augmented.state import BACKGROUND, Mixing, area, height
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inlined, jit, lean
 
 ENTERS, LEAVES = -2, -1  # a person's time at risk; other events are the steps of the profile, from 0 up
 DIGIT = 11
@@ -69,7 +69,7 @@ def _events(m: Mixing, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return times[:count], what
 
 
-@lean
+@inlined
 def _pick(rng: np.random.Generator, active: np.ndarray, first: int, count: int, level: np.ndarray, top: float) -> int:
     """One of a unit's infectious members, in proportion to how infectious each is now."""
     for _ in range(count // 2):

@@ -29,7 +29,7 @@ from epimix.sampling.augmented.state import (
     set_times,
     time_of,
 )
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inlined, jit, lean
 
 OTHER_MOVES = (INFECTION | START | STOP, INFECTION | START, START | STOP, START)
 
@@ -45,7 +45,7 @@ def weigh(m: Mixing, people: np.ndarray) -> None:
             )
 
 
-@lean
+@inlined
 def _first_contact(
     rng: np.random.Generator, m: Mixing, people: np.ndarray, i: int, since: float, after: float, before: float
 ) -> tuple[float, int, int]:
@@ -75,7 +75,7 @@ def _first_contact(
     return first if first < before else np.inf, source, where
 
 
-@lean
+@inlined
 def _harmless(
     rng: np.random.Generator, m: Mixing, people: np.ndarray, i: int, start: float, stop: float, infectivity: float
 ) -> bool:
@@ -104,7 +104,7 @@ def _harmless(
     return True
 
 
-@lean
+@inlined
 def _hazard(m: Mixing, people: np.ndarray, person: Person, record: Record, time: float) -> float:
     """How the hazard from someone's infector varies with time."""
     if person.infector == BACKGROUND:
@@ -113,7 +113,7 @@ def _hazard(m: Mixing, people: np.ndarray, person: Person, record: Record, time:
     return infectiousness(m.profile, source.start, source.stop, time) * openness(m, person.unit, time)
 
 
-@lean
+@inlined
 def _step(
     rng: np.random.Generator, illness: Illness, person: Person, record: Record, events: int
 ) -> tuple[float, float]:
@@ -140,7 +140,7 @@ def _step(
     return np.rint(step) if illness.whole_days and sign == 0 else step, ratio
 
 
-@lean
+@inlined
 def move(
     rng: np.random.Generator,
     m: Mixing,

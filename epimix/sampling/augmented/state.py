@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epimix.utils.jit import lean
+from epimix.utils.jit import inlined
 
 CASE, NON_CASE, UNKNOWN = range(3)
 INFECTION, START, STOP = 1, 2, 4  # events, as bits
@@ -69,7 +69,7 @@ class Illness(NamedTuple):
 # A curve is a step function. Its three rows are the knots, its integral up to each, and its height after each.
 
 
-@lean
+@inlined
 def _piece(curve: np.ndarray, row: int, value: float) -> int:
     low, high = 0, curve.shape[1]
     while high - low > 1:
@@ -78,31 +78,31 @@ def _piece(curve: np.ndarray, row: int, value: float) -> int:
     return low
 
 
-@lean
+@inlined
 def height(curve: np.ndarray, time: float) -> float:
     return curve[2, _piece(curve, 0, time)]
 
 
-@lean
+@inlined
 def area(curve: np.ndarray, time: float) -> float:
     k = _piece(curve, 0, time)
     return curve[1, k] + curve[2, k] * (time - curve[0, k])
 
 
-@lean
+@inlined
 def time_of(curve: np.ndarray, integral: float) -> float:
     k = _piece(curve, 1, integral)
     return curve[0, k] + (integral - curve[1, k]) / curve[2, k]
 
 
-@lean
+@inlined
 def draw(rng: np.random.Generator, duration: Duration) -> float:
     if duration.numbers[0] > 0:
         return max(rng.gamma(duration.numbers[0], duration.numbers[1]), 1e-9 * duration.numbers[2])
     return time_of(duration.curve, rng.random())
 
 
-@lean
+@inlined
 def log_density(duration: Duration, length: float) -> float:
     """Up to a constant. A recorded length may lie where the distribution has no mass."""
     if duration.numbers[0] > 0:
@@ -110,7 +110,7 @@ def log_density(duration: Duration, length: float) -> float:
     return np.log(max(height(duration.curve, length), 1e-300)) if length >= duration.curve[0, 0] else -np.inf
 
 
-@lean
+@inlined
 def openness(m: Mixing, unit: int, time: float) -> float:
     """What the closures multiply a unit's rate by."""
     low, high = 0, len(m.edges)
@@ -120,12 +120,12 @@ def openness(m: Mixing, unit: int, time: float) -> float:
     return m.multipliers[m.kind[unit], low]
 
 
-@lean
+@inlined
 def infectiousness(profile: np.ndarray, start: float, stop: float, time: float) -> float:
     return height(profile, time - start) if start < time <= stop else 0.0
 
 
-@lean
+@inlined
 def fits(record: Record, infection: float, start: float, stop: float) -> bool:
     return (
         record.infection_from <= infection <= min(record.infection_to, record.end)
@@ -134,14 +134,14 @@ def fits(record: Record, infection: float, start: float, stop: float) -> bool:
     )
 
 
-@lean
+@inlined
 def noticeable(illness: Illness, record: Record, infection: float, start: float, stop: float) -> bool:
     """Whether a non-case with these times must have been missed."""
     time = infection if illness.recorded_at == INFECTION else start if illness.recorded_at == START else stop
     return record.outcome == NON_CASE and time <= record.horizon and time < np.inf
 
 
-@lean
+@inlined
 def set_times(person: Person, record: Record, infection: float, start: float, stop: float) -> None:
     person.infection, person.start, person.stop = infection, start, stop
     if infection < np.inf:

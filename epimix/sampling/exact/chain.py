@@ -71,7 +71,7 @@ def structure(analysis: Analysis, infected: np.ndarray) -> contacts.Structure:
 
 
 class Chain:
-    """The parameters, and the contacts among the ``infected``: by default the cases. ``root`` marks their index cases."""
+    """The parameters, and the contacts among the ``infected``: by default the cases, with their ``root``s."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Chain:
                 root[candidates[distinct(chain_starts(analysis)[0][infected][candidates])[0]]] = True
         root = np.append(root, np.ones(int(analysis.has_background), dtype=bool))
         (number, parent, rank), size = np.zeros((3, len(root)), np.int32), sum(self.structure.applies.shape)
-        stride = np.append(np.full(size, 0.1), np.full(len(analysis.levels) ** 2, 0.1 / self.structure.mean))
+        stride = np.append(np.full(2 * size, 0.1), np.full(len(analysis.levels) ** 2 + 2, 0.1 / self.structure.mean))
         duration = np.where(np.arange(len(root)) < self.structure.cases, self.structure.mean, 1.0)
         self.state = contacts.State(np.empty(size), duration, root, number, parent, rank, stride)
         self._set(x)

@@ -48,7 +48,7 @@ class State(NamedTuple):
     number: np.ndarray  # of contacts that each case has
     parent: np.ndarray  # a spanning tree of the contacts; -1 at the roots
     rank: np.ndarray  # the order in which the breadth-first search met the cases
-    stride: np.ndarray  # the typical length of each parameter's stretch and, after those, of each slide
+    stride: np.ndarray  # the typical length of each parameter's stretch, alone and then paired, and of each slide
 
 
 @jit

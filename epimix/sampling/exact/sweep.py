@@ -153,16 +153,27 @@ def _stretch(
     pressure: np.ndarray,
     exposure: np.ndarray,
     k: int,
+    other: int,
+    stride: float,
     work: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
     """Scale parameter k and let all the contacts follow. It takes long steps when nearly everyone is a case.
 
+    An ``other`` rate makes up for the change, as the non-cases feel it.
     Contacts are added, and then thinned given that every case stays reachable. The chance of that enters the ratio,
     as does its like for the reverse move.
     """
-    step, proposal = state.stride[k] * rng.standard_normal(), state.x.copy()
+    step, proposal = stride * rng.standard_normal(), state.x.copy()
     for entry in range(len(proposal)):
         proposal[entry] *= np.exp(step) if target.parameter[entry] == k else 1.0
+    loads = np.zeros(len(target.place))
+    for route in range(len(exposure)):
+        if target.parameter[route] >= 0:
+            loads[target.parameter[route]] += exposure[route].sum()
+    if other != k and loads[k] > 0 and loads[other] > 0:
+        change = (proposal[target.place[k]] - state.x[target.place[k]]) * loads[k] / loads[other]
+        for entry in range(len(proposal)):
+            proposal[entry] -= change if target.parameter[entry] == other else 0.0
     ratio = _outside_ratio(s, target, state.x, proposal, exposure) + step
     if ratio == -np.inf:
         return contacts, False
@@ -193,7 +204,7 @@ def _slide(
 ) -> bool:
     """Trade some rates for others. Each case keeps its number of such contacts; as few as possible change level."""
     x, count, ridge, columns = state.x, state.number, target.ridges[direction], s.unit.shape[1]
-    proposal = x + ridge * state.stride[len(x) + direction] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
+    proposal = x + ridge * state.stride[2 * len(x) + direction] * rng.standard_normal() * np.exp(2 * rng.random() - 1)
     ratio = _outside_ratio(s, target, x, proposal, exposure)
     if ratio == -np.inf:
         return False
@@ -245,7 +256,7 @@ def sweep(
     hold: bool,
 ) -> tuple[np.ndarray, float]:
     """Advance the chain; with ``hold``, only the contacts. Returns them and the share of slides that were accepted."""
-    accepted, strides = 0, state.stride[len(state.x) :]
+    accepted, strides = 0, state.stride[2 * len(state.x) :]
     # Short slides are cheap and several are needed; one long one relabels most of the contacts.
     slides = len(target.ridges) + min(int(0.6 / (strides[0] * s.mean)), 4) if len(target.ridges) else 0
     totals, pressure, exposure = pressures(s, state.duration)
@@ -265,9 +276,14 @@ def sweep(
         old = mean_contacts(s, state.x, pressure)
         _update(rng, s, target, state, contacts, exposure)
         contacts = adjusted(rng, s, state, contacts, totals, old, mean_contacts(s, state.x, pressure), np.bool_(True))
-        k = int(rng.random() * len(target.lower))
-        contacts, moved = _stretch(rng, s, target, state, contacts, totals, pressure, exposure, k, work)
-        state.stride[k] = min(state.stride[k] * np.exp(tune * 0.2 * (moved - 0.4)), 2.0)
+        for paired in range(min(len(target.place), 2)):
+            k = int(rng.random() * len(target.place))
+            other = (k + paired * (1 + int(rng.random() * (len(target.place) - 1)))) % len(target.place)
+            own = k + paired * len(state.x)
+            contacts, moved = _stretch(
+                rng, s, target, state, contacts, totals, pressure, exposure, k, other, state.stride[own], work
+            )
+            state.stride[own] = min(state.stride[own] * np.exp(tune * 0.2 * (moved - 0.35)), 2.0)
         for slide in range(slides):
             direction = slide % len(target.ridges)
             moved = _slide(rng, s, target, state, contacts, totals, pressure, exposure, direction)
