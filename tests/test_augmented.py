@@ -7,6 +7,7 @@ import pytest
 import rejection
 from arviz_stats.base import array_stats
 from rejection import BATCH
+from scipy import stats
 from support import allow_short_chains, assert_posterior
 
 import epimix as em
@@ -179,6 +180,23 @@ def test_against_rejection_sampling(case):
         assert abs(share.loc["household", "mean"] - value) < 4 * np.hypot(
             error, share.loc["household", "sd"] / min(effective, 4000) ** 0.5
         )
+
+
+def test_an_infection_time_crosses_a_spell_when_nobody_was_infectious():
+    """The last case caught it from one of two people, whose infectious periods do not meet."""
+    frame = pd.DataFrame({"household": 1, "onset": [0, 3, 6, NONE], "removal": [1, 4, 7, NONE]})
+    data, latent = em.read(frame, design="index"), stats.gamma(4, scale=1)
+    idata = em.fit(data, latent=em.Gamma(mean=4, sd=2), likelihood="augmented", draws=4000, seed=1)
+    rate, time = np.linspace(0, 12, 601)[:, None], np.linspace(0.005, 0.995, 100)
+
+    def infected(onset, start):  # within the infectious period that starts then
+        return (rate * np.exp(-rate * time) * latent.pdf(onset - start - time)).mean(1)
+
+    rest = np.exp(-rate[:, 0] * (1 + 3)) * infected(3, 0)  # the prior, the non-case and the second case
+    first, second = rest @ infected(6, 0), rest @ (np.exp(-rate[:, 0]) * infected(6, 3))
+    by_first = idata.histories["infector"].to_numpy()[:, 2].reshape(4, -1) == 0
+    error = float(array_stats.mcse(1.0 * by_first, method="mean"))
+    assert abs(by_first.mean() - first / (first + second)) < 4 * error < 0.1
 
 
 def test_abakaliki():

@@ -13,7 +13,9 @@ from epimix.analysis.parameters import parameter_of
 from epimix.data import TimedData
 from epimix.data.final_size import group_attack_rates, household_cases
 from epimix.errors import require_prob
+from epimix.likelihoods.rescaling import missed_case_notes
 from epimix.likelihoods.steps import LONGEST_GAP
+from epimix.likelihoods.timed import TimedLikelihood
 from epimix.posterior.diagnostics import conflict_notes, convergence_notes, mostly_prior
 from epimix.posterior.fit import Fit
 from epimix.simulation.replicate import as_value, cases_in, replicate, spliced
@@ -139,8 +141,8 @@ def notes(idata: Result) -> list[str]:
     """What a reader of the estimates should know, in plain words.
 
     It covers poor convergence, what the data cannot estimate or tell apart, posteriors that are mostly their prior,
-    priors or assumptions that conflict with the data, and the pseudolikelihood's bias. Whether the model fits is left
-    to `predictive_check` and `residuals`; `report` has them all.
+    priors or assumptions that conflict with the data, signs of missed cases, and the pseudolikelihood's bias. Whether
+    the model fits is otherwise left to `predictive_check` and `residuals`; `report` has them all.
     """
     fit = Fit.of(idata)
     analysis, free = fit.analysis, fit.free.reshape(-1, fit.free.shape[-1])
@@ -148,6 +150,8 @@ def notes(idata: Result) -> list[str]:
     found = convergence_notes(idata) + cautions(analysis)
     if analysis.data.timed and analysis.data.case.all():
         found.append("Everyone in the data is a case. If people who stayed well are missing, the rates are too high.")
+    if analysis.data.timed and analysis.has_density:
+        found += missed_case_notes(TimedLikelihood(analysis), np.median(fit.x, axis=0))
     correlation = pd.DataFrame(free).corr().to_numpy()
     for i, j in zip(*np.nonzero(np.triu(correlation < -0.8)), strict=True):
         if {parameter_of(names[i]), parameter_of(names[j])} <= set(

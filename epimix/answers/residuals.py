@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from epimix.likelihoods.exposure import Exposure
+from epimix.likelihoods.rescaling import rescaled_times
 from epimix.likelihoods.timed import TimedLikelihood
 from epimix.posterior.fit import Fit
-from epimix.utils.rows import least_by
 from epimix.utils.types import Result, Seed
 
 
@@ -28,24 +27,8 @@ def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
         raise ValueError("Residuals need times. For final sizes use em.predictive_check.")
     if fit.analysis.likelihood == "augmented":
         raise ValueError("Residuals are not supported with likelihood='augmented'. Use em.predictive_check.")
-    model, x = TimedLikelihood(fit.analysis), np.median(fit.x, axis=0)
-    data, people = model.data, model.at_risk
-    found = least_by(data.population.household, model.event) if fit.analysis.design.needs_a_case else None
-    found = found if data.entry is None else data.entry - data.infectious_before
-    if found is not None:
-        people = people[~(model.event <= found)[people]]
-
-    def rescaled_up_to(moments: np.ndarray) -> np.ndarray:
-        escape_to, windows = model.no_onset("waiting", people, moments)
-        waiting = sum(window.logp(x)[window.rows.row] for window in windows)
-        return Exposure("escape", model, people, escape_to[:, None]).hazard(x) - waiting
-
-    case, within_day = data.case[people], np.random.default_rng(seed).random(len(people)) * data.resolution
-    end = model.end[people] + (model.cells.edges[0] if data.until is None else 0)
-    moments = np.where(case, model.event[people] + within_day, end)
-    rescaled = rescaled_up_to(moments)
-    if found is not None:
-        rescaled -= rescaled_up_to(np.minimum(found[people] + data.resolution, moments))
+    people, rescaled = rescaled_times(TimedLikelihood(fit.analysis), np.median(fit.x, axis=0), seed)
+    data, case = fit.analysis.data, fit.analysis.data.case[people]
     table = pd.DataFrame({"rescaled_time": rescaled, "case": case}, pd.Index(data.population.ids[people], name="id"))
     order = np.argsort(rescaled, kind="stable")
     at_risk = np.cumsum(np.diff(rescaled[order], prepend=0) * np.arange(len(order), 0, -1))

@@ -80,12 +80,14 @@ def _abakaliki(cases: pd.DataFrame) -> Data:
 
 
 def _uk_covid(people: pd.DataFrame) -> Data:
+    from scipy import stats
+
     data = read(people, columns={"household_size": None}, design="index", resolution=1, infectious_before=2)
     source = {
         "onset": "days from the swab of the household's index case; cases without symptoms have none",
         "unknown means": "no positive swab, and no antibody test",
     }
-    defaults = {"incubation": Gamma(mean=5.8, sd=3.1), "infectious": Gamma(mean=5, sd=5)}
+    defaults = {"incubation": stats.lognorm(0.5, scale=5.1), "infectious": Gamma(mean=5, sd=5)}
     return replace(data, source=source, defaults=defaults)
 
 

@@ -16,6 +16,8 @@ from epimix.analysis.assumptions import KEYWORDS, AssumptionKeywords
 from epimix.data import Data
 from epimix.errors import unknown, warn
 from epimix.likelihoods.households import HouseholdLikelihood
+from epimix.likelihoods.rescaling import missed_case_notes
+from epimix.likelihoods.timed import TimedLikelihood
 from epimix.model.build import ModelParts, build_model
 from epimix.posterior.diagnostics import conflict_notes, convergence_notes
 from epimix.posterior.fit import make_result, provenance
@@ -65,7 +67,7 @@ def sample(
     progressbar: bool | None = None,
     seed: int | None = None,
 ) -> Result:
-    """Sample a model's posterior, and warn if it has not converged or its priors conflict with the data.
+    """Sample a model's posterior, and warn of poor convergence, priors that conflict with the data, or missed cases.
 
     Parameters
     ----------
@@ -131,6 +133,8 @@ def sample(
         hidden = hidden or _summed_out(parts, free, seed)
         result = make_result(parts.prior.joint, free, statistics, settings | {"sampler": sampler, "seed": seed}, hidden)
         notes = convergence_notes(result) + conflict_notes(parts.prior.joint, free)
+        if isinstance(parts.likelihood, TimedLikelihood):
+            notes += missed_case_notes(parts.likelihood, parts.prior.joint.free.vector(np.median(free, axis=(0, 1))))
     for note in notes:
         warn(note)
     return result

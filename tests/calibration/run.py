@@ -15,6 +15,9 @@ import pandas as pd
 import pymc as pm
 
 import epimix as em
+from epimix.analysis.analysis import Analysis
+from epimix.likelihoods.rescaling import missed_case_notes
+from epimix.likelihoods.timed import TimedLikelihood
 
 TOWN = em.Population.schools_and_workplaces()
 TINY = em.Population.schools_and_workplaces(households=25, schools=2, workplaces=4)
@@ -46,13 +49,16 @@ def homes(count):
 SERIAL = {"serial_interval": [0.06, 0.32, 0.48, 0.14]}
 HOUSEHOLDS = {"population": homes(200), "rates": "prior", "size_exponent": "estimate"}
 FOUR_HUNDRED = em.Population.schools_and_workplaces(households=100, schools=2, workplaces=8)
-HIDDEN = {"population": FOUR_HUNDRED, "rates": "prior", "views": ["onsets"], "resolution": 1, **FLU}
+# Under the default priors nearly everyone is infected, which is slow to fit, and like no outbreak with missed cases.
+MODERATE = {"lambda_H": pm.Gamma.dist(3, 30), "lambda_G": pm.Gamma.dist(2, 9), "lambda_C": pm.Gamma.dist(2, 18)}
+HIDDEN = {"population": FOUR_HUNDRED, "rates": "prior", "priors": MODERATE, "views": ["onsets"], "resolution": 1}
+HIDDEN |= {"draws": 320, "tune": 100, **FLU}
 EXAMPLE_2 = em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)  # its contacts, over three days
 STUDIES = {
     "missed": {**HIDDEN, "detection": pm.Beta.dist(7, 3)},
     "undated": {**HIDDEN, "undated": 0.3, "untested": 0.05},
     "removals": {**HIDDEN, "views": ["removals"]},
-    "untested": {**HOUSEHOLDS, "design": "index", "untested": 0.2, "detection": pm.Beta.dist(7, 3)},
+    "untested": {**HOUSEHOLDS, "design": "index", "views": ["exact"], "untested": 0.2, "detection": pm.Beta.dist(7, 3)},
     "three-types": {"population": three_types(), "rates": "prior", "views": ["complete", "exact"], "draws": 1000},
     "three-types-onsets": {
         "population": three_types(120),
@@ -224,7 +230,35 @@ def unrecorded_removals(outbreaks=200):
     print("Shift, in sds of the estimate\n", pd.concat(shifts).groupby(level=0).agg(["mean", "sem"]).round(2))
 
 
-EXPERIMENTS = {"missed-table": missed_cases, "unrecorded-removals": unrecorded_removals}
+def missed_check(outbreaks=100):
+    """How often a fit without detection= warns. It is judged at the MLE, which spares the sampling."""
+    settings = {
+        "2,000 people": (TOWN, {"min_cases": 200}),
+        "2,000 people, no removals": (TOWN, {"min_cases": 200}),
+        "400 people": (FOUR_HUNDRED, {"min_cases": 40}),
+        "400 enrolled households": (homes(400), {"design": "index", "follow_up": 21}),
+    }
+
+    def one(task):
+        name, missed = list(settings)[task[0]], (0, 0.15, 0.3)[task[1]]
+        population, options = settings[name]
+        rates = em.Rates(0.1, background=0.002) if "design" in options else EXAMPLE_2
+        data = em.simulate(population, rates, **FLU, **options, detection=1 - missed, seed=1000 + task[2])
+        data = data.onsets(resolution=1)
+        data = em.read(data.to_frame().drop(columns="removal"), resolution=1) if "no removals" in name else data
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                analysis, best = Analysis.of(data, FLU), em.mle(data, **FLU).rates
+            except em.DataError:
+                return [{"setting": name, "missed": missed, "outcome": "refused"}]
+        warned = missed_case_notes(TimedLikelihood(analysis), analysis.vector(best))
+        return [{"setting": name, "missed": missed, "outcome": "warned" if warned else "silent"}]
+
+    table = in_parallel(one, np.ndindex(len(settings), 3, outbreaks))
+    print(pd.crosstab([table["setting"], table["missed"]], table["outcome"]))
+
+
+EXPERIMENTS = {"missed-table": missed_cases, "missed-check": missed_check, "unrecorded-removals": unrecorded_removals}
 EXPERIMENTS |= {"approximations": without_removals, "early-contacts": early_contacts}
 
 if __name__ == "__main__":

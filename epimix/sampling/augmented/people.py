@@ -76,6 +76,18 @@ def _first_contact(
 
 
 @inlined
+def escapes(
+    rng: np.random.Generator, m: Mixing, people: np.ndarray, record: Record, i: int, at_risk: float, infection: float
+) -> bool:
+    """Simulate the contacts in the time at risk that person i would gain with these times. Are there none?"""
+    person = people[i]
+    for after, before in ((at_risk, min(person.at_risk, infection)), (max(person.infection, at_risk), infection)):
+        if after < before and _first_contact(rng, m, people, i, record.since, after, before)[0] < np.inf:
+            return False
+    return True
+
+
+@inlined
 def _harmless(
     rng: np.random.Generator, m: Mixing, people: np.ndarray, i: int, start: float, stop: float, infectivity: float
 ) -> bool:
@@ -172,13 +184,8 @@ def move(
         j = family[j, 1]
     if not (ratio >= 1 or rng.random() < ratio):
         return
-    for after, before in ((at_risk, min(person.at_risk, infection)), (max(person.infection, at_risk), infection)):
-        if (
-            after < before
-            and not person.root
-            and _first_contact(rng, m, people, i, record.since, after, before)[0] < np.inf
-        ):
-            return
+    if not (person.root or escapes(rng, m, people, record, i, at_risk, infection)):
+        return
     if events == INFECTION or _harmless(rng, m, people, i, start, stop, person.infectivity):
         set_times(person, record, infection, start, stop)
         m.heaviest[0] = max(m.heaviest[0], person.infectivity * area(m.profile, stop - start))

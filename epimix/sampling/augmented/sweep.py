@@ -6,14 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from epimix.sampling.augmented.exposure import Exposure, draw_infectors, expose, log_likelihood
-from epimix.sampling.augmented.people import move_all, renew, weigh
-from epimix.sampling.augmented.state import UNKNOWN, Illness, Mixing, Person, Record, draw, fits, set_times
+from epimix.sampling.augmented.people import escapes, move_all, renew, weigh
+from epimix.sampling.augmented.state import (
+    INFECTION,
+    UNKNOWN,
+    Illness,
+    Mixing,
+    Person,
+    Record,
+    draw,
+    fits,
+    noticeable,
+    set_times,
+)
 from epimix.sampling.target import Target, log_prior, pair_rates
 from epimix.utils.jit import jit, lean
 
 # What has to be worked out again when a parameter changes, and how many steps it takes in a sweep.
 RATES, EXPOSURE, SUMMARIES = range(3)
 STEPS = (2, 1, 4)
+REINFECT = 0.25  # the share of sweeps that redraw infection times with the infectors summed out
 OWN_SCALE, CONTACTS, ESCAPE = range(3)  # a prior may be on λμ, or on -log(1 - p_H), which an estimated period moves
 # The last entries of x. Before them come the routes' rates, and the ratios of the strata, infectivity and closures.
 LAST = ("latent_mean", "latent_sd", "infectious_mean", "infectious_sd", "detection", "undetected_infectivity")
@@ -232,6 +244,40 @@ def _swap_index(
 
 
 @jit
+def _reinfect(
+    rng: np.random.Generator, m: Mixing, illness: Illness, people: np.ndarray, records: np.ndarray, exposure: Exposure
+) -> None:
+    """Propose a new latent period for everyone, and bring the rows of ``exposure`` (not its totals) up to date.
+
+    A move that keeps the infector could never cross a spell in which nobody was infectious.
+    """
+    trial, row_of = people.copy(), np.full(len(people), -1)
+    for row, i in enumerate(exposure.person):
+        person, record = trial[i], records[i]
+        if record.moves >> INFECTION & 1:
+            time, start, stop = person.start - draw(rng, illness.latent), person.start, person.stop
+            if fits(record, time, start, stop) and (
+                person.missed or not noticeable(illness, record, time, start, stop)
+            ):
+                set_times(person, record, time, start, stop)
+                row_of[i] = row
+    proposed = expose(rng, m, trial, records)
+    for new, i in enumerate(proposed.person):
+        old = row_of[i]
+        if old < 0:
+            continue
+        person, before, after = trial[i], 0.0, 0.0
+        for route in range(len(m.rates)):
+            before += m.rates[route, person.stratum] * exposure.pressure[old, route]
+            after += m.rates[route, person.stratum] * proposed.pressure[new, route]
+        if rng.random() * before < after and escapes(rng, m, people, records[i], i, person.at_risk, person.infection):
+            set_times(people[i], records[i], person.infection, person.start, person.stop)
+            for route in range(len(m.rates)):
+                exposure.pressure[old, route] = proposed.pressure[new, route]
+                exposure.source[old, route] = proposed.source[new, route]
+
+
+@jit
 def sweep(
     rng: np.random.Generator,
     x: np.ndarray,
@@ -259,8 +305,10 @@ def sweep(
         if not hold:
             exposure, share = _update(rng, x, stride, tune, target, m, illness, e, s, people, records, exposure)
             accepted += share / sweeps
-        draw_infectors(rng, m, people, exposure)
         weigh(m, people)
+        if illness.latent.numbers[2] > 0 and rng.random() < REINFECT:
+            _reinfect(rng, m, illness, people, records, exposure)
+        draw_infectors(rng, m, people, exposure)
         move_all(rng, m, illness, people, records)
         for _ in range(renewals):
             renew(rng, m, illness, people, records)
