@@ -141,11 +141,6 @@ BAD = {
     "no household": (table().replace("Smith", None), {}, "row 5.*needs a household"),
     "letter case": (CLEAN.replace("4,Smith", "4,SMITH"), {}, "differ only in letter case"),
     "two types": (CLEAN.replace("4,Smith,b", "4,Smith,a"), {}, "Group a has more than one group_type"),
-    "no onset": (
-        table().assign(case=[1, 1, 1, 1, 0]),
-        {},
-        "Row 4: Person 2 is a case with no onset.*kind='final_size'",
-    ),
     "contradiction": (table().assign(case=[1, 0, 0, 1, 0]), {}, "not a case, but has a time"),
     "unanswered": (table().assign(case=["y", "y", None, "y", "n"]), {}, "not known whether"),
     "odd flag": (table().assign(case=["y", "y", "maybe", "y", "n"]), {}, "'maybe'.*expected yes or no"),
@@ -218,8 +213,8 @@ def test_cases_beside_a_census():
         em.read(cases.replace("01", "001"), census=census)
     with pytest.raises(em.DataError, match="Person 3 has another household"):
         em.read(cases.assign(household="Müller"), census=census)
-    with pytest.raises(em.DataError, match="Person 1 is a case with no onset"):
-        em.read(cases.replace({"2024-03-04": None, "2024-03-13": None}), census=census)
+    undated = em.read(cases.replace({"2024-03-04": None, "2024-03-13": None}), census=census)
+    assert undated.undated.tolist() == [False, True, False, False, False]
     with pytest.warns(em.EpimixWarning, match="Everyone in the file is a case"):
         em.read(frame.dropna(subset="onset"))
 

@@ -92,7 +92,7 @@ class Analysis:
     def population(self) -> Population:
         return self.data.population
 
-    @property
+    @cached_property
     def design(self) -> Design:
         return self.data.study_design
 

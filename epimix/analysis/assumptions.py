@@ -212,7 +212,7 @@ def misses_cases(keywords: Mapping[str, object]) -> bool:
 
 def _estimable(value: Estimable, name: str) -> Estimable:
     lower, upper = PARAMETERS[name].bounds
-    wrong = isinstance(value, Real) and not (lower <= float(value) <= upper and abs(value) < np.inf)
+    wrong = isinstance(value, Real) and not (lower <= float(value) <= upper and abs(float(value)) < np.inf)
     if (
         wrong
         or (isinstance(value, str) and value != "estimate")

@@ -340,7 +340,8 @@ def restore_period(record: Mapping[str, Any]) -> Period:
     if "values" in record:
         return Discrete(np.array(record["values"]), np.array(record["weights"]), record["label"])
     if "mean" in record:  # an estimated parameter is stored as None
-        return Gamma(**{name: "estimate" if value is None else value for name, value in record.items()})
+        parts: dict[str, Any] = {name: "estimate" if value is None else value for name, value in record.items()}
+        return Gamma(**parts)
     from scipy import stats
 
     if "edges" in record:

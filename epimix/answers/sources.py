@@ -82,7 +82,7 @@ def case_sources(idata: Result, *, draws: int = 400) -> pd.DataFrame:
         chance = np.column_stack([(routes == k).mean(0) for k in range(len(analysis.routes))])
     else:
         model = TimedLikelihood(analysis)
-        chance = sum(model.by_route(origins(model, x).sum(1)) for x in fit.thinned(draws)) / draws
+        chance = np.divide(sum(model.by_route(origins(model, x).sum(1)) for x in fit.thinned(draws)), draws)
     return pd.DataFrame(chance, pd.Index(analysis.population.ids[cases], name="id"), analysis.route_names)
 
 

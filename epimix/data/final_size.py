@@ -92,7 +92,7 @@ class Data(Described):
         return np.zeros(len(self.case), dtype=bool)
 
     def _about(self, people: np.ndarray, complaint: str) -> list[str]:
-        if not people.any():
+        if not np.count_nonzero(people):
             return []
         named = np.flatnonzero(people)
         return [f"Person {listed([*map(self.name, named[:10]), *named[10:]])} {complaint}"]

@@ -164,10 +164,9 @@ class TimedData(Data):
     def _order(
         self, late_name: str, late: np.ndarray, early_name: str, early: np.ndarray, remedy: str = "Correct the times."
     ) -> list[str]:
-        wrong = np.flatnonzero(late < early)
-        if not wrong.size:
+        if not np.count_nonzero(late < early):
             return []
-        both = ((early_name, early), (late_name, late))
+        wrong, both = np.flatnonzero(late < early), ((early_name, early), (late_name, late))
         shown = [self.name(i, *(f"{name} {show_time(t[i], self.origin)}" for name, t in both)) for i in wrong[:10]]
         return [f"Person {listed([*shown, *wrong[10:]])} has {late_name} before {early_name}. {remedy}"]
 

@@ -149,7 +149,7 @@ class _Outcomes:
         first, self.code = distinct(*facts.T)
         patterns, which = household_patterns(analysis.population, self.code)
         self.name, self.rows, sorts = name, Rows(name, np.arange(len(which)), which), facts[first].tolist()
-        ends, bounds, entries = [], [0, 0], list[tuple[int, int, int, int]]()
+        ends, bounds, entries = list[int | None](), [0, 0], list[tuple[int, int, int, int]]()
         for codes in patterns:
             certain = [sorts[code] for code in codes if sorts[code][0] < PERHAPS_MISSED]
             doubtful = bag(code for code in codes if sorts[code][0] >= PERHAPS_MISSED)

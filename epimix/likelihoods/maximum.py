@@ -41,7 +41,7 @@ class Surface:
         guess, information = self.likelihood.approximation().guess(free)
         domain = np.array([parameter.domain for parameter, _ in free.declared], dtype=str)
         self.linear, self.reaches_zero = domain != "positive", domain == "non-negative"
-        self.chance = domain == "probability"
+        self.logarithmic, self.chance = ~self.linear, domain == "probability"
         self.scale = np.diag(information) ** -0.5
         for k, (parameter, label) in enumerate(free.declared):
             if parameter.step is not None:
@@ -54,7 +54,8 @@ class Surface:
         self.lower[self.chance], self.upper[self.chance] = 1e-4 / self.scale[self.chance], 1 / self.scale[self.chance]
 
     def values(self, u: np.ndarray) -> np.ndarray:
-        return np.where(self.linear, u * self.scale, np.exp(np.where(self.linear, 0, u * self.scale)))
+        values = u * self.scale
+        return np.exp(values, out=values, where=self.logarithmic)
 
     def vector(self, u: np.ndarray) -> np.ndarray:
         return self.free.vector(self.values(u))

@@ -142,16 +142,19 @@ class TimedLikelihood(Likelihood):
 
     def channel_rates(self, x: Array, b: Backend = NUMPY) -> Array:
         rates = self.route_rates(x, b)[self.pressure.route]
-        for k, closed in enumerate(self.pressure.closed.T):
-            rates = rates * b.xp.where(closed, x[self.analysis.where["closure_factor"]][k], 1.0)
+        for k in range(self.pressure.closed.shape[1]):
+            rates = rates * b.xp.where(self.pressure.closed[:, k], x[self.analysis.where["closure_factor"]][k], 1.0)
         return rates
 
     def logp(self, x: Array, b: Backend = NUMPY, households: int | None = None) -> Array:
-        home, escape = self.population.household, self.escape if households is None else self.each_escape
-        total = -Rows("escape", home[self.at_risk] if households else home[:0]).add(escape.hazard(x, b), b, households)
+        def add(name: str, people: np.ndarray, terms: Array) -> Array:
+            if households is None:
+                return terms.sum()
+            return Rows(name, self.population.household[people]).add(terms, b, households)
+
+        total = -add("escape", self.at_risk, (self.escape if households is None else self.each_escape).hazard(x, b))
         if self.instants is not None:
-            rows = Rows("instants", home[self.cases] if households else home[:0])
-            total = total + rows.add(b.xp.log(self.instants.hazard(x, b)), b, households)
+            total = total + add("instants", self.cases, b.xp.log(self.instants.hazard(x, b)))
         for window in self.windows:
             total = total + window.rows.add(window.logp(x, b), b, households)
         for window in self.entry:

@@ -100,7 +100,7 @@ class AugmentedStep(SweepStep):
         return self.chain.x[self.free.place], accepted
 
     def infections(self) -> int:
-        return np.count_nonzero(self.chain.infected)
+        return int(self.chain.infected.sum())
 
     def hidden(self) -> Hidden:
         return self.chain.hidden()

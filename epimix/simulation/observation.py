@@ -197,16 +197,17 @@ def _process(
     assumptions: Assumptions, rates: Rates, design: Design, levels: tuple[Level, ...], before: float
 ) -> Process:
     values = assumptions.values(rates)
-    warn_of_unused(design, levels, assumptions, values)
+    if not design.closed:
+        warn_of_unused(design, levels, assumptions, values)
     latent, infectious = (assumptions.period(name, before=before) or fixed(1) for name in ("latent", "infectious"))
-    process = replace(Process.of(assumptions, values, levels, latent, infectious), shortest=before)
+    process = Process.of(assumptions, values, levels, latent, infectious)
     if "incubation" in assumptions.periods and (lost := share_below(assumptions.periods["incubation"], before)) > 0.05:
         warn(incubation_lost(lost, before))
     if (short := share_below(process.infectious, before) if before else 0) > 0.05:
         warn(
             f"{short:.0%} of infectious periods are shorter than infectious_before=, and are made to last until onset."
         )
-    return replace(process, needs_a_case=design.needs_a_case, since=-np.inf if design.enrols else 0.0)
+    return replace(process, shortest=before, needs_a_case=design.needs_a_case, since=-np.inf if design.enrols else 0.0)
 
 
 def _some_of_each(cluster: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

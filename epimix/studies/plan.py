@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.assumptions import ESTIMABLE, FORMULAS, AssumptionKeywords, Assumptions, of_rates
+from epimix.analysis.assumptions import ESTIMABLE, FORMULAS, AssumptionKeywords, Assumptions, of_rates, with_defaults
 from epimix.analysis.incidence import Series
 from epimix.analysis.rates import Rates
 from epimix.data import Data, TimedData
@@ -56,7 +56,7 @@ class Plan:
 
     def simulation(self, rates: Rates) -> Simulation:
         # What is estimated is simulated at its value in the rates.
-        given = self.assumptions | of_rates(rates)
+        given = with_defaults(of_rates(rates), self.assumptions)
         assumptions = Assumptions.of(self.population, given, known=True)
         simulation = Simulation.of(assumptions, rates, self.design, self.until, self.follow_up)
         return simulation.seeded(None if self.index_cases == 1 else self.index_cases).hiding(
@@ -148,7 +148,7 @@ class Plan:
                 x = analysis.vector(self.rates[scenario])
             if (outbreak := self.simulation(analysis.rates(x)).run(rng)).case.sum() >= self.min_cases:
                 truth = {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}
-                return outbreak, truth | {"infections": float(np.sum(outbreak.infected))}, priors
+                return outbreak, truth | {"infections": float(np.asarray(outbreak.infected).sum())}, priors
         raise ValueError(f"None of {MAX_ATTEMPTS:,} outbreaks reached min_cases={self.min_cases}.")
 
     def view(self, outbreak: Data, view: str) -> Data:

@@ -3,7 +3,7 @@
     python tests/benchmarks/run.py [NAME ...]
 
 ``eon`` needs ``pip install EoN``, ``twinsir`` needs R's surveillance package, ``matsumoto`` and ``households`` need
-their data, and ``households`` and ``release`` need a git clone, from which they take the released commit.
+their data, and ``households``, ``hidden`` and ``release`` need a git clone, which has the released commit.
 """
 
 import functools
@@ -349,6 +349,35 @@ def households():
     )
 
 
+def hidden():
+    from epimix.model.build import ModelParts
+    from epimix.sampling.augmented.chain import Chain, augmented_target
+
+    flu = "latent=em.Gamma(mean=2, sd=1), infectious=em.Gamma(mean=3, sd=1.5)"
+    periods, rates = eval(f"dict({flu})"), em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)
+    sweeps = {}
+    for people in (2000, 20_000):
+        path = Path(SCRATCH.name) / f"missed-{people}.csv"
+        data = em.simulate(town(people), rates, **periods, detection=0.7, min_cases=people // 4, seed=1)
+        data.onsets(resolution=1).to_frame()[[*town(200).to_frame(), "index_case", "onset", "removal"]].to_csv(
+            path, index=False
+        )
+        prior = ModelParts.of(em.build_model(em.read(path, resolution=1), **periods, detection="estimate")).prior
+        x = prior.joint.free.vector(prior.start)
+        chain = Chain(prior.joint, augmented_target(prior.joint), x, np.random.default_rng(1))
+        chain.advance(300, tune=True)
+        sweeps[people] = timed(lambda c=chain: c.advance(50), 5)[0] / 50
+    code = f"import epimix as em; data = em.read(%r, resolution=1); t = em.summary(em.fit(data, {flu}, seed=1, %s))"
+    code += "; print(t.ess_bulk.min(), t.r_hat.max())"
+    memory = process(code % (str(path), "detection='estimate', draws=40, tune=40"))[1]
+    compare(f"A sweep of 20,000 people ({memory:.2f} GB) beside 2,000", sweeps[20_000], sweeps[2000], "15, and 1 GB")
+    small = str(Path(SCRATCH.name) / "missed-2000.csv")
+    theirs = [process(code % (small, ""), old=True)[0] for _ in range(2)][1]
+    ours, _, output = process(code % (small, "detection='estimate'"))
+    what = "30% missed (ESS {:.0f}, R-hat {:.3f}), beside the released commit's plain fit, whole process"
+    compare(what.format(*map(float, output.split())), ours, theirs, "10")
+
+
 def release():
     """Our side of each benchmark, in turn with the released commit's. Each figure is the best of its repeats."""
     small, large = (Path(SCRATCH.name) / f"{people}.csv" for people in (1000, 10**6))
@@ -359,8 +388,10 @@ def release():
     slider = "c = em.PriorExplorer(f).controls['lambda_C']; c['family'].value = 'Exponential'"
     warm = {
         "eon": (
-            "p = town(2000); g = em.Gamma(mean=1, sd=1)",
-            "[em.simulate(p, RATES, latent=0, infectious=g, seed=s) for s in range(300)]",
+            "p = town(2000); g = em.Gamma(mean=1, sd=1)\n"
+            "run = lambda s: em.simulate(p, RATES, latent=0, infectious=g, seed=s)\n"
+            "large = [s for s in range(300) if run(s).case.sum() > 500]",
+            "[run(s) for s in large]",
         ),
         "million": ("p = town(10**6)", million),
         "twinsir, fit": (f"d = em.read({str(small)!r})", "[em.mle(d) for _ in range(20)]"),
@@ -410,7 +441,7 @@ def study():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EpimixWarning)
     every = (eon, million, twinsir, effective_draws, command_line, scale, exact, priors, matsumoto, study)
-    every += (levels, households, release)
+    every += (levels, households, hidden, release)
     for name in sys.argv[1:] or [benchmark.__name__ for benchmark in every]:
         print(f"\n{name}", flush=True)
         globals()[name]()

@@ -92,7 +92,7 @@ class Chain:
             apply(self.values, change, self.mixing, self.illness, self.effects, people, records)
         self.selection = selection = setup.selection_of(analysis, records, self.illness, rng)
         people["root"] = analysis.data.conditioned_on
-        people["root"][selection.candidates[selection.index, 0]] = True
+        people["root"][selection.candidates[selection.chosen, 0]] = True
         people["end"] = np.where(people["root"], -np.inf, records["end"])
         people["latent"], people["at_risk"] = max(self.illness.latent.numbers[2], 0), -np.inf
         for name in setup.EVENTS:
@@ -153,16 +153,16 @@ class FinalSizeChain(Chain):
         super().__init__(joint, target, x, rng)
         self._size = sum(self.effects.applies.shape)
         own = target.place < self._size  # the rates and ratios, which come first
-        self._exact = Target(
-            target.parameter[: self._size].copy(),
-            *(part[own] for part in target[1:-1]),
-            np.ascontiguousarray(target.ridges[:, : self._size]),
+        self._exact = target._replace(
+            parameter=target.parameter[: self._size].copy(),
+            ridges=np.ascontiguousarray(target.ridges[:, : self._size]),
+            **{name: getattr(target, name)[own] for name in ("place", "lower", "width", "grid", "table")},
         )
         self._exact_stride: np.ndarray | None = None
 
     def _start(self) -> None:
         super()._start()
-        self.selection = self.selection._replace(index=self.selection.index[:0])  # the exact sampler moves them
+        self.selection = self.selection._replace(chosen=self.selection.chosen[:0])  # the exact sampler moves them
 
     def advance(self, sweeps: int, tune: bool = False) -> float:
         accepted = 0.0

@@ -121,7 +121,7 @@ def _hazard(m: Mixing, people: np.ndarray, person: Person, record: Record, time:
     """How the hazard from someone's infector varies with time."""
     if person.infector == BACKGROUND:
         return height(m.incidence, time) if time >= record.since else 0.0
-    source = people[person.infector]
+    source: Person = people[person.infector]
     return infectiousness(m.profile, source.start, source.stop, time) * openness(m, person.unit, time)
 
 

@@ -1,6 +1,6 @@
 """What the kernels know of each person and of the model."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,24 +11,48 @@ INFECTION, START, STOP = 1, 2, 4  # events, as bits
 BACKGROUND = -1  # as an infector, and as a unit
 
 
-def _fields(real: str, whole: str, flags: str) -> np.dtype:
-    kinds = ((real, np.float64), (whole, np.int32), (flags, np.bool_))
-    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+class Person(Protocol):
+    """Someone's present history. Times are inf for the uninfected."""
+
+    infection: float
+    start: float
+    stop: float
+    latent: float  # in an enrolled household everyone has one, and is at risk from the entry less that
+    at_risk: float  # people can be infected from then ...
+    end: float  # ... to then, which is -inf for a root
+    infectivity: float
+    infector: int
+    unit: int
+    infectees: int
+    stratum: int
+    missed: bool
+    root: bool  # conditioned on
 
 
-# Times are inf for the uninfected. People can be infected from `at_risk` to `end`, which is -inf for the `root`s, who
-# are conditioned on. In an enrolled household `at_risk` is the entry less the `latent` period, which everyone then has.
-PERSON = _fields(
-    "infection start stop latent at_risk end infectivity", "infector unit infectees stratum", "missed root"
+class Record(Protocol):
+    """What the data say of someone. Each event lies between its ``_from`` and ``_to``."""
+
+    infection_from: float
+    infection_to: float
+    start_from: float
+    start_to: float
+    stop_from: float
+    stop_to: float
+    entry: float
+    since: float
+    end: float
+    horizon: float  # a case would have been recorded if it came by then
+    outcome: int
+    row: int  # of the infectivity covariates
+    moves: int  # bit k is set if the set of events k can move together
+    renewable: bool
+
+
+_KINDS = {float: np.float64, int: np.int32, bool: np.bool_}
+PERSON, RECORD = (
+    np.dtype([(name, _KINDS[kind]) for name, kind in row.__annotations__.items()], align=True)
+    for row in (Person, Record)
 )
-# Each event lies between its `_from` and `_to`. It would have been recorded if it came by the `horizon`. `moves` has
-# bit k if the set of events k can move together. `row` is of the infectivity covariates.
-RECORD = _fields(
-    "infection_from infection_to start_from start_to stop_from stop_to entry since end horizon",
-    "outcome row moves",
-    "renewable",
-)
-Person = Record = np.record
 
 
 class Mixing(NamedTuple):

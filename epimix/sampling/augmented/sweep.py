@@ -52,7 +52,7 @@ class Selection(NamedTuple):
     households: np.ndarray  # how many there are of each pattern
     candidates: np.ndarray  # rows of (person who may be the index case, their outbreak)
     chances: np.ndarray  # cumulative, of proposing each
-    index: np.ndarray  # each outbreak's index case at present, as a row of the candidates
+    chosen: np.ndarray  # each outbreak's index case at present, as a row of the candidates
 
 
 @jit
@@ -224,7 +224,7 @@ def _swap_index(
     new, point = 0, rng.random()
     while s.chances[new + 1] < point:
         new += 1
-    old = s.index[s.candidates[new, 1]]
+    old = s.chosen[s.candidates[new, 1]]
     if new == old:
         return exposure
     trial, fit = people.copy(), True
@@ -239,7 +239,7 @@ def _swap_index(
         return exposure
     for row in (old, new):
         people[s.candidates[row, 0]] = trial[s.candidates[row, 0]]
-    s.index[s.candidates[new, 1]] = new
+    s.chosen[s.candidates[new, 1]] = new
     return proposed
 
 
@@ -300,7 +300,7 @@ def sweep(
         apply(x, change, m, illness, e, people, records)
     for _ in range(sweeps):
         exposure = expose(rng, m, people, records)
-        for _ in range(min(len(s.index), 4)):
+        for _ in range(min(len(s.chosen), 4)):
             exposure = _swap_index(rng, m, illness, s, people, records, exposure)
         if not hold:
             exposure, share = _update(rng, x, stride, tune, target, m, illness, e, s, people, records, exposure)
