@@ -33,6 +33,7 @@ def this_python(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @files("notebooks/*.ipynb")
 def test_notebook(path):
     notebook = nbformat.read(path, 4)

@@ -338,3 +338,11 @@ def test_matsumoto_reads_as_three_nested_types():
     assert np.bincount(population.type_of_group)[2] == 29
     rates = em.mle(data, serial_interval=em.Gamma(mean=1.7, sd=1)).rates
     assert rates.lambda_G["class"] > max(rates.lambda_G["grade"], rates.lambda_G["school"])  # as Endo et al. found
+
+
+def test_optional_roles_are_found_in_any_letter_case():
+    frame = pd.DataFrame({"Outbreak": list("AABB"), "Household": [1, 1, 1, 1], "Onset": [0, 2, 5, np.nan]})
+    data = em.read(frame.assign(UNTIL=[9, 9, 12, 12]), design="population")
+    assert data.population.outbreak.tolist() == [0, 0, 1, 1] and data.until.tolist() == [9, 9, 12, 12]
+    listed = em.read(pd.DataFrame({"Household": [1, 2], "Household size": [3, 2], "case": "yes"}), design="index")
+    assert listed.population.household_sizes.tolist() == [3, 2]

@@ -35,7 +35,7 @@ def test_pointwise_terms_loo_and_predictive_draws(kind, small):
     data = {"complete": small, "onsets": small.onsets(resolution=0.5), "pseudo": small.final_size()}[kind]
     options = {"likelihood": kind, "latent": GAMMA}
     with em.build_model(data, **options) as model:
-        idata = em.sample(model, seed=1)
+        idata = em.sample(model, target_accept=0.95, seed=1)
         pm.compute_log_likelihood(idata, progressbar=False)
         prior = pm.sample_prior_predictive(30, random_seed=1)
         posterior = pm.sample_posterior_predictive(idata.isel(draw=slice(25)), random_seed=1, progressbar=False)

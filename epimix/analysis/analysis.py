@@ -268,7 +268,11 @@ class Analysis:
             if (value := assumptions.estimable.get(name)) is not None:
                 facts[name.replace("_", " ")] = f"{value:g}" if isinstance(value, Real) else "estimated"
         if self.likelihood == "augmented" and design.has_index_cases and not self.has_background:
-            facts["first case"] = "nobody is taken to have been infected before the index case, who was recorded"
+            facts["first case"] = (
+                "nobody is taken to have been infected before the index case, who was recorded"
+                if design.closed
+                else "whoever brought the infection home is taken to have been recorded"
+            )
         if assumptions.background_incidence:
             facts["background incidence"] = "follows the series given, scaled to a mean of 1"
         if assumptions.closures:

@@ -29,7 +29,7 @@ _SPELLINGS = {
     "households": (("{}",), "households, number of households, n households"),
 }
 COUNTS = ("size", "cases", "households")
-OPTIONAL_ROLES = ("outbreak", "household_size", "since", "until")  # only under these very headings
+OPTIONAL_ROLES = ("outbreak", "household_size", "since", "until")  # these have no other spellings
 
 
 def _plain(heading: str) -> str:
@@ -92,7 +92,8 @@ class Headers:
                 found[role] = likely
         if problems:
             raise DataError(*problems)
-        found |= {role: [role] for role in OPTIONAL_ROLES if role not in self.given and headings.count(role) == 1}
+        optional = {role: _matches(role, headings) for role in OPTIONAL_ROLES if role not in self.given}
+        found |= {role: names for role, names in optional.items() if len(names) == 1}
         keys = {heading for names in self.find_groups(headings, strict).values() for heading in names}
         spare = [role for role in ("group", "group_type", "outbreak") if role not in self.given]
         return {role: names for role, names in found.items() if role not in spare or names[0] not in keys}

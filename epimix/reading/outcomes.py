@@ -90,7 +90,9 @@ def read_outcomes(
         outcomes["unknown"] = 1.0 * by_value(column, lambda cells: [c.casefold() in UNKNOWN for c in cells]).astype(
             bool
         )
-        outcomes["case"] = values.flags(column.mask(outcomes["unknown"] == 1, "no"))
+        outcomes["case"] = values.flags(
+            column.mask(outcomes["unknown"] == 1, "no"), " If it is not known, write unknown."
+        )
     if "index_case" in roles:
         outcomes["index_case"] = values.flags(sheet.column("index_case"))
     columns = {role: sheet.column(role) for role in EVENTS if role in roles}

@@ -73,11 +73,11 @@ class Values:
     def is_flags(self, column: pd.Series) -> bool:
         return all(cell.casefold() in YES | NO | UNKNOWN | BLANKS | self.codes for cell in column.unique())
 
-    def flags(self, column: pd.Series) -> pd.Series:
+    def flags(self, column: pd.Series, hint: str = "") -> pd.Series:
         """1 for yes, 0 for no and NaN for blank."""
         meaning = dict.fromkeys(BLANKS | self.codes, np.nan) | dict.fromkeys(YES, 1.0) | dict.fromkeys(NO, 0.0)
         flags = by_value(column, lambda cells: [meaning.get(cell.casefold(), -1.0) for cell in cells]).astype(float)
-        self.complain(column, flags < 0, "expected yes or no, TRUE or FALSE, or 1 or 0.")
+        self.complain(column, flags < 0, f"expected yes or no, TRUE or FALSE, or 1 or 0.{hint}")
         return pd.Series(flags, column.index).clip(0)
 
     def numbers(self, column: pd.Series, blank: np.ndarray) -> np.ndarray | None:
