@@ -8,6 +8,7 @@ their data, and ``households``, ``hidden`` and ``release`` need a git clone, whi
 
 import functools
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -379,7 +380,10 @@ def hidden():
 
 
 def release():
-    """Our side of each benchmark, in turn with the released commit's. Each figure is the best of its repeats."""
+    """Our side of each benchmark, in turn with the released commit's. Each figure is the best of its repeats.
+
+    The environment variable ONLY, a regular expression, chooses some by name.
+    """
     small, large = (Path(SCRATCH.name) / f"{people}.csv" for people in (1000, 10**6))
     em.simulate(town(1000), RATES, latent=0, min_cases=500, seed=1).to_frame().to_csv(small, index=False)
     frame = em.simulate(town(10**6), RATES, index_cases=10, seed=1).to_frame()
@@ -422,7 +426,7 @@ def release():
         DRAWS_A_SECOND.format(f"{PAPER}, likelihood='pseudo'").replace("print(", "print(1000 / "),
     )
     for name, (repeats, command) in (work | whole).items():
-        if os.environ.get("ONLY", "") not in name:
+        if not re.search(os.environ.get("ONLY", ""), name):
             continue
         runs = [[process(command, "cold" in name, old) for old in (False, True)] for _ in range(repeats)]
         seconds = [[float(output) if name in work else total for total, _, output in pair] for pair in runs]
