@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,10 @@ class Covariates:
     row: np.ndarray
     borrowed: int = 0  # how many non-cases have no values, and take a case's for R* and simulations
 
-    @classmethod
-    def none(cls, people: int) -> Covariates:
-        return cls(None, (), np.zeros((1, 0)), np.zeros(people, dtype=np.intp))
+    @staticmethod
+    @lru_cache(1)
+    def none(people: int) -> Covariates:
+        return Covariates(None, (), np.zeros((1, 0)), np.zeros(people, dtype=np.intp))
 
     def __bool__(self) -> bool:
         return bool(self.terms)

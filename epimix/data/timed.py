@@ -111,7 +111,7 @@ class TimedData(Data):
         if self.infectious_after and self.fill_removal and not removed.any():
             problems.append("infectious_after= needs removal times. Without them, infectious= is the whole period.")
         problems += self._order("removal", self.removal, "onset", self.onset)
-        if self.case.any() and all(np.isnan(getattr(self, name)).all() for name in self.events):
+        if not onset.any() and self.case.any() and all(np.isnan(getattr(self, name)).all() for name in self.events):
             problems.append("No case has a time. Fill them in, or use who was a case: kind='final_size'.")
         if not self.fill_removal and isinstance(self.until, np.ndarray):
             last = -least_by(self.study_design.clusters(self.population), -self.each(self.end))
@@ -310,8 +310,8 @@ class CompleteData(TimedData):
             "was infected but has no onset, so nobody knows when they were infectious. Fill it in, "
             "give until= (without infectious_before=) if it had not come yet, or use kind='onsets'.",
         )
-        inexact = self.resolution or self.fill_removal or self.undated.any() or self.unknown_outcome.any()
-        if self.study_design.closed and not (problems or inexact or self.route is not None):
+        exact = self.route is None and not (self.resolution or self.fill_removal)  # the simulator's cases have sources
+        if self.study_design.closed and exact and not (problems or self.undated.any() or self.unknown_outcome.any()):
             problems += self._about(
                 self._sourceless(),
                 f"was infected when nobody was infectious. {SOURCE_REMEDY} Beside detection=, give kind='onsets'.",

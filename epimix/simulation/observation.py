@@ -149,7 +149,7 @@ class Simulation:
         common |= {"unknown_outcome": untested, "infected": infected}
         if not self.timed:
             return FinalSizeData(**common, case=seen)  # type: ignore[arg-type]
-        if (infected != seen).any():
+        if np.count_nonzero(infected != seen):
             events = Events(*(np.where(seen, v, np.nan if v.dtype == float else -1) for v in events))
         data = self._recorded(process, events, common, end)
         if not self.undated:
@@ -160,7 +160,7 @@ class Simulation:
     def _recorded(
         self, process: Process, events: Events, common: Mapping[str, object], end: float | np.ndarray
     ) -> CompleteData | OnsetData:
-        population, ends = process.assumptions.population, bool(np.isfinite(end).all())
+        population, ends = process.assumptions.population, self.follow_up is not None or self.end < np.inf
         onset, removal = events.start + self.infectious_before, events.stop
         onset[onset + self.day > end] = removal[(removal > end) | bool(self.day)] = np.nan
         has_since = not self.design.enrols and (process.rates[-1] > 0 or not self.design.closed)

@@ -95,7 +95,9 @@ class Process:
         assumptions, calendar = self.assumptions, self.calendar
         units, n = assumptions.population.units, len(assumptions.population)
         latent = _periods(self.latent.draw(rng, n), index, index.start - index.infection, n)
-        infectious = _periods(self.infectious.draw(rng, n).clip(self.shortest), index, index.stop - index.start, n)
+        infectious = _periods(
+            np.maximum(self.infectious.draw(rng, n), self.shortest), index, index.stop - index.start, n
+        )
         risk = assumptions.strata.multipliers(self.values)
         stratum = assumptions.strata.of_person[: None if assumptions.strata else 1]
         infectivity = assumptions.infectivity.by_person(self.values["infectivity_ratio"])
@@ -114,10 +116,11 @@ class Process:
         key = np.uint64(rng.integers(2**63))
         exposed = np.full(1, -np.inf) if index.entry is None else index.entry - latent
         # Someone whose follow-up ends before the others' takes no further part, as in the likelihood.
-        protected = np.atleast_1d(np.minimum(self.protected, self.until if np.ndim(self.until) else np.inf))
+        protected = np.minimum(self.protected, self.until if isinstance(self.until, np.ndarray) else [np.inf])
         background = np.empty(0)
-        if (hazard := self.rates[-1] * self.outside * risk[stratum, -1]).any() or self.needs_a_case:
-            hazard = hazard.clip(1e-100)  # at 0, a household that needs a case has exactly one from outside
+        if self.rates[-1] or self.needs_a_case:
+            # At 0, a household that needs a case has exactly one from outside.
+            hazard = (self.rates[-1] * self.outside * risk[stratum, -1]).clip(1e-100)
             background = self._background(key, hazard, np.maximum(self.since, exposed), rng)
         profile = np.empty((2, 0)) if self.profile is None else np.stack([self.profile.share, self.profile.times])
         infection, infector, route, *_ = space = engine.workspace(n)
@@ -131,7 +134,7 @@ class Process:
             background,
             exposed,
             protected,
-            float(np.max(self.until)),
+            float(np.asarray(self.until).max()),
             space,
         )
         infection[np.isinf(infection)] = np.nan

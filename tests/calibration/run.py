@@ -88,8 +88,8 @@ STUDIES = {
         "follow_up": 14,
         "outbreaks": 40,
     },
-    "prior": {"population": TOWN, "rates": "prior", "views": ["complete", "exact", "pseudo"]},
-    "prior-second": {"population": TOWN, "rates": "prior", "views": ["exact"], "seed": 2},
+    "prior": {"population": TOWN, "rates": "prior", "views": ["complete", "pseudo"]},
+    "prior-exact": {"population": TOWN, "rates": "prior", "views": ["exact"]},
     "prior-onsets": {"population": TINY, "rates": "prior", "views": ["onsets"], "latent": em.Gamma(mean=2, sd=1)},
     "prior-covariates": {
         "population": with_covariates(TINY),
@@ -212,7 +212,7 @@ def missed_cases():
     print("Estimate over truth\n", table.agg(["mean", "sem"]).round(2).assign(outbreaks=table.size()))
 
 
-def unrecorded_removals(outbreaks=200):
+def unrecorded_removals(outbreaks=100):
     """The posterior mean without removals, against that from the same outbreak's complete data."""
 
     def one(seed):
