@@ -209,7 +209,7 @@ def missed_cases():
             yield {"missed": missed, "allowed for": detection < 1, **ratios}
 
     table = in_parallel(lambda task: list(one(task)), np.ndindex(4, 12)).groupby(["allowed for", "missed"])
-    print("Estimate over truth\n", table.agg(["mean", "sem"]).round(2).assign(outbreaks=table.size()))
+    print("Estimate over truth\n", table.agg(["mean", "sem"]).round(2), table.size(), sep="\n")
 
 
 def unrecorded_removals(outbreaks=100):
