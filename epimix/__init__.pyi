@@ -1,7 +1,9 @@
 from . import datasets as datasets
 from . import plots as plots
 from .analysis.closures import Closure as Closure
-from .analysis.periods import Gamma as Gamma
+from .analysis.distributions import Gamma as Gamma
+from .analysis.distributions import LogNormal as LogNormal
+from .analysis.distributions import Weibull as Weibull
 from .analysis.rates import Rates as Rates
 from .answers.attack_rates import secondary_attack_rate as secondary_attack_rate
 from .answers.checks import notes as notes

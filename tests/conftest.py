@@ -3,7 +3,7 @@ import warnings
 
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from support import DATA, GAMMA, RATES, SMALL
 
 import epimix as em
@@ -11,7 +11,9 @@ import epimix as em
 matplotlib.use("agg")
 with warnings.catch_warnings(action="ignore"), contextlib.suppress(ImportError):
     import matplotlib.style.core  # the PreliZ for Python 3.11 uses this without importing it
-settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=20, deadline=None, database=None, phases=[Phase.generate]
+)
 settings.load_profile("seeded")
 
 

@@ -6,7 +6,7 @@ import pytest
 from support import RATES, allow_all_cases
 
 import epimix as em
-from epimix.reading import cells
+from epimix.reading import cells, text
 from epimix.utils.files import write_csv
 
 CLEAN = """id,household,group,group_type,onset,removal,age
@@ -184,7 +184,7 @@ def test_all_problems_come_at_once(tmp_path):
 
 
 def test_oversized_files_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_ROWS", 3)
+    monkeypatch.setattr(text, "MAX_ROWS", 3)
     with pytest.raises(em.DataError, match="limit is 3"):
         read(tmp_path, CLEAN)
     with (tmp_path / "big.csv").open("wb") as file:

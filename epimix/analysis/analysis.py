@@ -215,6 +215,14 @@ class Analysis:
     def observed(self) -> dict[str, Period | None]:
         assert isinstance(self.data, TimedData)
         seen = {name: self.data.durations(name)[1:] for name in ("latent", "infectious")}
+        length, ended = seen["infectious"]
+        if ended.any() and not length.any():
+            if not self.data.resolution:
+                raise DataError(
+                    "Every removal is at the instant of its onset, so nobody was ever infectious. If the times are "
+                    "days, give resolution=1; if the removals are not known, give columns={'removal': None}."
+                )
+            seen["infectious"] = length + self.data.resolution / 3, ended  # as for `stop`
         return {name: observed_period(length, ended) if ended.any() else None for name, (length, ended) in seen.items()}
 
     def vector(self, rates: Rates) -> np.ndarray:

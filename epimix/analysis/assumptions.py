@@ -13,6 +13,7 @@ import pandas as pd
 
 from epimix.analysis.closures import Calendar, Closure, as_closures
 from epimix.analysis.covariates import Covariates, evaluate
+from epimix.analysis.distributions import Parametric
 from epimix.analysis.effects import Effect, Strata
 from epimix.analysis.incidence import Incidence, IncidenceLike, as_incidence
 from epimix.analysis.infectiousness import Profile, in_whole_days
@@ -149,7 +150,7 @@ class Assumptions:
     def given(self, name: str, values: Mapping[str, Array] | None = None) -> Period | None:
         """A period as it was given; if it is estimated, at these values of the parameters."""
         period = self.periods.get(name)
-        if isinstance(period, Gamma) and period.estimated and values is not None:
+        if isinstance(period, Parametric) and period.estimated and values is not None:
             return period.at(values[f"{name}_mean"], values.get(f"{name}_sd"))
         return period
 

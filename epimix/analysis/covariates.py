@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -64,6 +65,10 @@ def evaluate(formula: str | None, population: Population, needed: np.ndarray | N
         parsed = formulaic.Formula(formula)
         if "~" in formula or "1" not in map(str, parsed):  # type: ignore[call-overload]
             raise ValueError(f"Write {formula!r} as terms alone, like 'age + sex'. The rates are the intercept.")
+        faults = dict(population.faults)
+        for name in parsed.required_variables | set(re.findall(r"\((\w+)", formula)):  # headings match in any case
+            if name not in frame and len(alike := [c for c in frame if str(c).casefold() == name.casefold()]) == 1:
+                frame[name], faults[name] = frame[alike[0]], faults.get(alike[0], "")
         used = [name for name in frame if name in parsed.required_variables or f"({name}" in formula]
         known = frame[used].notna().all(axis=1).to_numpy() | (True if needed is None or not needed.any() else needed)
         frame = frame[known].infer_objects()
@@ -74,6 +79,12 @@ def evaluate(formula: str | None, population: Population, needed: np.ndarray | N
             if (blank := frame[name].isna()).any()
         ]
         for name in used:
+            if faults.get(name) and (f"C({name}" not in formula or "spreadsheet's error" in faults[name]):
+                problems.append(
+                    f"{faults[name]} The formula {formula!r} uses that column: correct it, or "
+                    f"write C({name}) for categories."
+                )
+                continue
             words = pd.to_numeric(frame[name], errors="coerce").isna() & frame[name].notna()
             if 0 < words.mean() < 0.5 and frame[name][~words].nunique() > 5 and f"C({name}" not in formula:
                 problems.append(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epimix.analysis.distributions import Gamma
 from epimix.data import Data, TimedData
 from epimix.utils.types import Array, Namespace
 
@@ -44,6 +45,10 @@ def refuse_unsupported(analysis: Analysis) -> None:
         "An estimated serial_interval=": (
             "serial_interval" in estimated,
             "Give it, or estimate latent= and infectious=.",
+        ),
+        "An estimated period that is not em.Gamma": (
+            any(not isinstance(periods[name], Gamma) for name in estimated),
+            "Give its mean and sd as numbers, or use em.Gamma.",
         ),
         "An estimated incubation= beside infectious_before=": (
             "incubation" in estimated and data.infectious_before,

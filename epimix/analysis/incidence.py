@@ -43,6 +43,11 @@ class Series(Incidence):
     edges: np.ndarray
     values: np.ndarray
 
+    def __post_init__(self) -> None:
+        shaped = self.values.ndim == 1 and self.edges.shape == (len(self.values) + 1,)
+        if not (shaped and (np.diff(self.edges) > 0).all() and ((self.values >= 0) & (self.values < np.inf)).all()):
+            raise DataError("background_incidence= needs rising times, and one number of at least 0 for each.")
+
     def __bool__(self) -> bool:
         return True
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -11,48 +12,10 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from epimix.utils.types import Array, Estimable, Json, Namespace, Scalar, ScipyDistribution
+from epimix.analysis.distributions import FAMILIES, Gamma, Period
+from epimix.utils.types import Json, ScipyDistribution
 
-
-class Period:
-    """The distribution of a duration."""
-
-    mean: float  # or a tensor, or one for each draw, while the period is being estimated
-    estimated = False
-
-    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-        """The duration with these tail probabilities. Both are given so that neither is rounded away."""
-        raise NotImplementedError
-
-    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities below and above ``x``."""
-        raise NotImplementedError
-
-    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        raise NotImplementedError
-
-    def nodes(self, step: float = 1 / 8, reach: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
-        """Durations and weights for expectations: the tanh-sinh rule on the probability scale."""
-        t = np.arange(-round(reach / step), round(reach / step) + 1) * step
-        below, above = 1 / (1 + np.exp(-np.pi * np.sinh(t))), 1 / (1 + np.exp(np.pi * np.sinh(t)))
-        x, weight = self.quantile(below, above), np.cosh(t) * below * above
-        keep = np.isfinite(x)
-        return x[keep], weight[keep] / weight[keep].sum()
-
-    def log_laplace(self, rate: Array, xp: Namespace = np) -> Array:
-        """log E[exp(-rate T)], on arrays or tensors."""
-        x, weight = self.nodes()
-        return xp.log((weight * xp.exp(-rate[..., None] * (x - x.min()))).sum(-1)) - rate * x.min()
-
-    def tilted_mean(self, rate: Array, xp: Namespace = np) -> Array:
-        """Minus the slope of `log_laplace`."""
-        x, weight = self.nodes()
-        tilted = weight * xp.exp(-rate[..., None] * (x - x.min()))
-        return (tilted * x).sum(-1) / tilted.sum(-1)
-
-    def record(self) -> dict[str, Json]:
-        """Plain values from which `restore_period` makes it again."""
-        raise NotImplementedError
+_BANDS = np.concatenate([[0, 1e-9, 1e-6, 1e-4], np.arange(1, 2000) / 2000, [1 - 1e-4, 1 - 1e-6, 1 - 1e-9]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,89 +50,6 @@ class Discrete(Period):
         if self.label == "weights":
             return f"weights {', '.join(f'{w:.3g}' for w in self.weights)}, from day {self.values[0]:g}"
         return f"fixed, {self.mean:.4g}" if is_fixed(self) else f"{self.label}, mean {self.mean:.4g}"
-
-
-@dataclass(frozen=True, eq=False, init=False)
-class Gamma(Period):
-    """A gamma-distributed period.
-
-    Parameters
-    ----------
-    mean, sd
-        Positive numbers, or priors. Given a prior, that parameter is estimated.
-    shape
-        A number, in place of ``sd``, which is then mean / √shape. With 1, the period is exponential.
-    """
-
-    mean: Estimable  # type: ignore[assignment]
-    sd: Estimable | None  # None if it follows from an estimated mean
-
-    def __init__(self, *, mean: Estimable, sd: Estimable | None = None, shape: float | None = None) -> None:
-        if (sd is None) == (shape is None) or not isinstance(shape, Real | None):
-            raise TypeError("em.Gamma takes mean= with either sd= or a number for shape=.")
-        for name, value in (("mean", mean), ("sd", sd), ("shape", shape)):
-            if isinstance(value, Real) and not 0 < float(value) < np.inf:
-                raise ValueError(
-                    f"A gamma period's {name} must be positive, not {value}. A plain number is a fixed period."
-                )
-        if shape is not None and isinstance(mean, Real):
-            sd = float(mean) / shape**0.5
-        self._shape: float | None
-        vars(self).update(mean=mean, sd=sd, _shape=shape)
-
-    def at(self, mean: Array, sd: Array | None) -> Gamma:
-        # The period at these values of its parameters.
-        return Gamma(mean=mean, sd=mean / self.shape**0.5 if sd is None else sd)
-
-    @property
-    def estimated(self) -> bool:  # type: ignore[override]
-        """Whether the mean or the sd is unknown."""
-        return not (isinstance(self.mean, Real) and isinstance(self.sd, Real))
-
-    @property
-    def _moments(self) -> tuple[Scalar, Scalar]:
-        # By the time that arithmetic is done, any priors have been replaced by values.
-        return cast("Scalar", self.mean), cast("Scalar", self.sd)
-
-    @property
-    def shape(self) -> Scalar:
-        """The shape parameter, (mean / sd)²."""
-        mean, sd = self._moments
-        return self._shape or (mean / sd) ** 2
-
-    @property
-    def scale(self) -> Scalar:
-        """The scale parameter, sd² / mean."""
-        mean, sd = self._moments
-        return sd**2 / mean
-
-    def quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-        from scipy.special import gammainccinv, gammaincinv
-
-        return self.scale * np.where(below < 0.5, gammaincinv(self.shape, below), gammainccinv(self.shape, above))
-
-    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import gammainc, gammaincc
-
-        return gammainc(self.shape, x / self.scale), gammaincc(self.shape, x / self.scale)
-
-    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return rng.gamma(self.shape, self.scale, size)
-
-    def log_laplace(self, rate: Array, xp: Namespace = np) -> Array:
-        return -self.shape * xp.log1p(rate * self.scale)
-
-    def tilted_mean(self, rate: Array, xp: Namespace = np) -> Array:
-        return self._moments[0] / (1 + rate * self.scale)
-
-    def record(self) -> dict[str, Json]:
-        if self.sd is None:
-            return {"mean": None, "shape": self._shape}
-        return {name: float(v) if isinstance(v := getattr(self, name), Real) else None for name in ("mean", "sd")}
-
-    def __str__(self) -> str:
-        parts = (f"{name} {'estimated' if v is None else format(v, '.4g')}" for name, v in self.record().items())
-        return "gamma, " + ", ".join(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,8 +97,7 @@ class Continuous(Period):
             options = {name: float(value) for name, value in self.frozen.kwds.items()}
             return {"scipy": family.name, "args": [float(a) for a in self.frozen.args], "kwds": options}
         # A user's own class cannot be named in a file, so it is stored as a fine histogram.
-        below = np.concatenate([[0, 1e-9, 1e-6, 1e-4], np.arange(1, 2000) / 2000, [1 - 1e-4, 1 - 1e-6, 1 - 1e-9]])
-        return {"edges": self.frozen.ppf(below).tolist(), "masses": np.diff(below).tolist()}
+        return {"edges": self.frozen.ppf(_BANDS).tolist(), "masses": np.diff(_BANDS).tolist()}
 
     def __str__(self) -> str:
         return f"{self.record().get('scipy', 'custom')}, mean {self.mean:.4g}, sd {self.frozen.std():.4g}"
@@ -308,11 +187,14 @@ def as_period(value: object, name: str, known: bool = False) -> Period:
         period = value
     elif isinstance(value, Real):
         period = fixed(float(value))
+    elif hasattr(value, "to_pymc") and hasattr(value, "is_frozen"):
+        period = _from_scipy(_from_preliz(value, name), name)
     elif hasattr(value, "rvs") and hasattr(value, "isf"):
         period = _from_scipy(cast("ScipyDistribution", value), name)
     else:
         raise TypeError(
-            f"{name}= takes a number, a frozen scipy.stats distribution or em.Gamma(mean=, sd=), not {value!r}."
+            f"{name}= takes a number, em.Gamma(mean=, sd=), em.LogNormal, em.Weibull, or a frozen distribution from "
+            f"scipy.stats or PreliZ; not {value!r}."
         )
     if period.estimated:
         if known:
@@ -320,6 +202,21 @@ def as_period(value: object, name: str, known: bool = False) -> Period:
     elif not 0 <= period.mean < np.inf or (period.mean == 0 and name not in ("latent", "incubation")):
         raise ValueError(f"The {name} period must have a positive, finite mean, not {period.mean}.")
     return period
+
+
+def _from_preliz(given: Any, name: str) -> ScipyDistribution:  # noqa: ANN401 - PreliZ is not a dependency
+    from scipy import stats
+
+    if not given.is_frozen:
+        raise ValueError(f"The PreliZ distribution for {name}= needs its parameters, as in Gamma(mu=2, sigma=1).")
+    with suppress(NotImplementedError, AttributeError, KeyError, TypeError, ValueError):
+        frozen = given.to_scipy()
+        if np.allclose([frozen.mean(), frozen.std()], [given.mean(), given.std()], rtol=1e-6):
+            return frozen
+    if given.kind == "discrete":
+        values = np.arange(given.support[0], min(given.support[1], given.ppf(1 - 1e-12)) + 1)
+        return stats.rv_discrete(values=(values, given.pdf(values) / given.pdf(values).sum()))
+    return stats.rv_histogram((np.diff(_BANDS), given.ppf(_BANDS)), density=False)
 
 
 def _from_scipy(frozen: ScipyDistribution, name: str) -> Period:
@@ -338,10 +235,18 @@ def _from_scipy(frozen: ScipyDistribution, name: str) -> Period:
 
 def restore_period(record: Mapping[str, Any]) -> Period:
     if "values" in record:
-        return Discrete(np.array(record["values"]), np.array(record["weights"]), record["label"])
+        values, weights = (np.array(record[name], dtype=float) for name in ("values", "weights"))
+        if (
+            values.ndim != 1
+            or values.shape != weights.shape
+            or not ((values >= 0) & (values < np.inf) & (weights >= 0)).all()
+            or not np.isclose(weights.sum(), 1)
+        ):
+            raise ValueError("A period's values and weights are not a distribution.")
+        return Discrete(values, weights, str(record["label"]))
     if "mean" in record:  # an estimated parameter is stored as None
         parts: dict[str, Any] = {name: "estimate" if value is None else value for name, value in record.items()}
-        return Gamma(**parts)
+        return FAMILIES[parts.pop("family", "gamma")](**parts)
     from scipy import stats
 
     if "edges" in record:
@@ -349,7 +254,7 @@ def restore_period(record: Mapping[str, Any]) -> Period:
     family = getattr(stats, record["scipy"])
     if not isinstance(family, stats.rv_continuous):
         raise ValueError(f"{record['scipy']!r} is not a distribution in scipy.stats.")
-    return Continuous(family(*record["args"], **record["kwds"]))
+    return as_period(family(*map(float, record["args"]), **record["kwds"]), "latent")
 
 
 def observed_period(durations: np.ndarray, ended: np.ndarray) -> Discrete:

@@ -95,14 +95,16 @@ def compare(
                 model = build_model(
                     data, priors=candidate.priors(given), shared_group_rate=candidate.shared_group_rate, **own
                 )
-                result, parts = sample(model, **sampling), ModelParts.of(model)
+                parts = ModelParts.of(model)
+                assert parts is not None
+                evidence.require_resolvable(parts.prior.joint)
+                result = sample(model, **sampling)
         except DataError as impossible:
             if not name.startswith("without ") or not rows:
                 raise
             warn(f"These data are impossible {name}. {impossible}")
             rows[name] = {"log_bayes_factor": -np.inf, "mc_error": 0.0}
             continue
-        assert parts is not None
         fitted[name] = parts
         for note in notes:
             warn(f"With {name}: {note}")

@@ -12,12 +12,25 @@ from scipy import stats
 from epimix.analysis.parameters import parameter_of
 from epimix.errors import listed
 from epimix.model.build import ModelParts
+from epimix.model.joint_prior import JointPrior
 from epimix.sampling.exact.chain import Chain
 from epimix.sampling.run import available_cores
 from epimix.sampling.target import tabulate, target_of
 
-PROPOSALS = 4000
+PROPOSALS, FEWEST_EFFECTIVE = 4000, 100
 RUNG = 0.7  # the step in the log of the tilt
+
+
+def require_resolvable(joint: JointPrior) -> None:
+    """Neither method can follow a prior whose mass is spread over dozens of powers of ten."""
+    for name, prior in zip(joint.names, joint.priors, strict=True):
+        if prior.lower == 0:
+            at, below = prior.logp(tiny := np.array([1e-18, 1e-19])) + np.log(tiny)
+            if at > -np.inf and np.exp(at) > 0.01 * (at - below) / np.log(10):
+                raise ValueError(
+                    f"The prior for {name}, {prior}, has over 1% of its mass below 1e-18, so a Bayes factor cannot be "
+                    "computed, and would mean little. Use one that is less piled up at 0, such as an exponential."
+                )
 
 
 def by_importance(parts: ModelParts, free: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
@@ -32,6 +45,11 @@ def by_importance(parts: ModelParts, free: np.ndarray, rng: np.random.Generator)
         log_weights += joint.log_density(values) + ridge.log_jacobian(points) - proposal.logpdf(points)
     log_weights[~np.isfinite(log_weights)] = -np.inf
     weights = np.exp(log_weights - log_weights.max())
+    if weights.sum() ** 2 / (weights**2).sum() < FEWEST_EFFECTIVE:
+        raise ValueError(
+            "The posterior is too irregular for its marginal likelihood to be estimated. Narrow the priors, or fix a "
+            "parameter that the data cannot tell."
+        )
     return log_weights.max() + np.log(weights.mean()), weights.std() / weights.mean() / np.sqrt(PROPOSALS)
 
 

@@ -33,7 +33,7 @@ def importance(fit: Fit, old: JointPrior, new: JointPrior) -> tuple[np.ndarray |
     if fit.record["sampling"].get("reweighted"):
         return None, "the result was itself reweighted"
     free = fit.free.reshape(-1, len(old.names))
-    log_ratio = new.log_density(free) - fit.groups["log_prior"]["parameters"].sum("parameter").to_numpy().ravel()
+    log_ratio = new.log_density(free) - old.log_density(free)
     inside = np.isfinite(log_ratio)
     if inside.mean() < MIN_KEPT or inside.sum() < 100:
         return None, "too few draws lie within the new priors"

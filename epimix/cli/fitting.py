@@ -15,7 +15,7 @@ from epimix.cli.terminal import say, show_facts, show_table, show_warning
 if TYPE_CHECKING:
     from epimix.data import Data
 
-Source = Annotated[str, Argument(help="A CSV, TSV or Excel file, or a bundled dataset such as hagelloch or paper-1.2.")]
+Source = Annotated[str, Argument(help="A file (CSV, Excel, Stata and more), or a bundled dataset such as hagelloch.")]
 
 
 def _load(source: str, reading: Options, assumptions: Options) -> Data:
@@ -105,14 +105,14 @@ def fit(
     seed: Seed = None,
 ) -> None:
     """Fit an outbreak, and write summary.csv, posterior.nc and report.html."""
-    from epimix.utils.files import refuse_existing, require_folder, write_csv
+    from epimix.utils.files import refuse_existing, require_folder, write_csv, writing_together
 
     name = Path(source).stem if Path(source).is_file() else source
     folder = out or Path(f"{name}-results")
-    paths = [folder / file for file in ("summary.csv", "posterior.nc", "report.html")]
+    files = ("summary.csv", "posterior.nc", "report.html")
     require_folder(folder)
     if not overwrite:
-        refuse_existing(*paths)
+        refuse_existing(*(folder / file for file in files))
     data = _load(source, table | outbreak, assumptions)
     show_facts(data.describe() | dict(data.source))
 
@@ -125,14 +125,14 @@ def fit(
     print("Sampling. The first run of each kind of model compiles it, which takes a while.", file=sys.stderr)
     sampling: Options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "sampler": sampler}
     idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
-    em.save(idata, paths[1], overwrite=overwrite)
     summary, attributes = em.summary(idata), idata.posterior.attrs
-    write_csv(summary.rename_axis("parameter").reset_index(), paths[0], overwrite)
-    paths[2].unlink(missing_ok=True)  # an old report must not outlast its fit
     say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")
     show_table(summary[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
     if not data.study_design.closed and data.population.household_sizes.max() > 1:
         show_table(em.secondary_attack_rate(idata)[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
-    for note in em.report(idata, paths[2], title=name):
-        show_warning(note)
+    with writing_together(folder, files, overwrite) as new:
+        em.save(idata, new / "posterior.nc")
+        write_csv(summary.rename_axis("parameter").reset_index(), new / "summary.csv")
+        for note in em.report(idata, new / "report.html", title=name):
+            show_warning(note)
     say(f"\nWrote summary.csv, posterior.nc and report.html in {folder}")

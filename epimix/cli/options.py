@@ -53,7 +53,10 @@ def table_options(
         Texts, Option(help="TYPE=COLUMN, as in class=school+class, or just the column, as in school. Repeatable.")
     ] = None,
     no_group: Annotated[Texts, Option(help="A label that means no group. Repeatable.")] = None,
-    missing: Annotated[Texts, Option(help="A code that means blank, such as -99. Repeatable.")] = None,
+    missing: Annotated[
+        Texts, Option(help="A code that means blank: -99, or for one column age=99. Repeatable.")
+    ] = None,
+    values: Annotated[Texts, Option(help="What a column's word means, as in 'case[POS]=yes'. Repeatable.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(help="The worksheet.")] = None,
@@ -61,7 +64,22 @@ def table_options(
     columns = {role: names.split("+") if names else None for role, names in pairs(column, "--column").items()}
     named = [text if "=" in text else f"{text}={text}" for text in groups or ()]
     keys = {name: names.split("+") for name, names in pairs(named, "--groups").items()}
-    given = {"columns": columns, "no_group": no_group, "missing": missing, "decimal": decimal, "encoding": encoding}
+    codes, words = dict[str, list[str]](), dict[str, dict[str, str]]()
+    for name, _, code in (text.rpartition("=") for text in missing or ()):
+        codes.setdefault(name or "*", []).append(code)
+    for key, meaning in pairs(values, "--values").items():
+        name, bracket, word = key.removesuffix("]").partition("[")
+        if not bracket:
+            raise ValueError(f"--values takes COLUMN[WORD]=MEANING, as in 'case[POS]=yes'; not {key}={meaning}.")
+        words.setdefault(name, {})[word] = meaning
+    given = {
+        "columns": columns,
+        "no_group": no_group,
+        "missing": codes,
+        "values": words,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
     return {name: value for name, value in (given | {"sheet": sheet, "groups": keys}).items() if value}
 
 
@@ -83,6 +101,9 @@ def outbreak_options(
     population_size: Annotated[Texts, Option(help="For a list of cases: N, or OUTBREAK=N. Repeatable.")] = None,
     group_sizes: Annotated[Texts, Option(help="For a list of cases, as in 'class[3A]=31'. Repeatable.")] = None,
     household_sizes: Annotated[Texts, Option(help="SIZE=COUNT, or 'OUTBREAK[SIZE]=COUNT'. Repeatable.")] = None,
+    ignore_non_case_times: Annotated[
+        bool, Option("--ignore-non-case-times", help="Follow the case column where a non-case has times.")
+    ] = False,
 ) -> Options:
     given = dict(locals())
     for name in ("population_size", "group_sizes", "household_sizes"):
@@ -110,7 +131,9 @@ def _series(path: Path) -> object:
 
 
 def assumption_options(
-    latent: Annotated[str | None, Option(help="The latent period: a number, or 'Gamma(mean=9, sd=2)'.")] = None,
+    latent: Annotated[
+        str | None, Option(help="The latent period: a number, or 'Gamma(mean=9, sd=2)'; or LogNormal, Weibull.")
+    ] = None,
     infectious: Annotated[str | None, Option(help="The infectious period, likewise.")] = None,
     susceptibility: Annotated[str | None, Option(help="A formula, as in 'age_group + vaccinated'.")] = None,
     infectivity: Annotated[str | None, Option(help="A formula.")] = None,
@@ -208,9 +231,10 @@ def _maker(name: str, prior: bool) -> Callable[..., object]:
         from scipy import stats
 
         from epimix.analysis.closures import Closure
-        from epimix.analysis.periods import Gamma
+        from epimix.analysis.distributions import Gamma, LogNormal, Weibull
 
-        makers = {"Gamma": Gamma, "Closure": Closure, "Closure.weekends": Closure.weekends}
+        makers = {"Gamma": Gamma, "LogNormal": LogNormal, "Weibull": Weibull}
+        makers |= {"Closure": Closure, "Closure.weekends": Closure.weekends}
         makers |= {n: getattr(stats, n) for n in ("expon", "lognorm", "weibull_min", "uniform")}
     if name not in makers:
         raise unknown("name", name, list(makers))

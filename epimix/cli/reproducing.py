@@ -15,13 +15,17 @@ def reproduce(
 ) -> None:
     """Regenerate the paper's eight tables and its two-level comparison, beside the printed values."""
     from epimix.studies.paper import NAMES, tables
-    from epimix.utils.files import refuse_existing, require_folder, write_csv
+    from epimix.utils.files import refuse_existing, require_folder, write_csv, writing_together
 
     if out is not None:
         require_folder(out)
         refuse_existing(*(out / f"{name}.csv" for name in NAMES if not overwrite))
+    made = {}
     for name, (title, table) in zip(NAMES, tables(), strict=True):
         show_table(table, title)
-        if out is not None:
-            write_csv(table.reset_index(), out / f"{name}.csv", overwrite)
+        made[f"{name}.csv"] = table.reset_index()
+    if out is not None:
+        with writing_together(out, list(made), overwrite) as new:
+            for name, table in made.items():
+                write_csv(table, new / name)
     say("\nA * marks a misprint, and a ? a probable one.")

@@ -146,7 +146,7 @@ def study(
 
     import epimix as em
     from epimix.studies.run import USUAL_VIEWS
-    from epimix.utils.files import write_csv, writing
+    from epimix.utils.files import write_csv, writing_together
 
     matplotlib.use("agg")
     rates = _rates(rate) if rate else None
@@ -175,12 +175,13 @@ def study(
     )
     # These are views of the saved replicates, so writing them again loses nothing.
     summary = result.summary
-    for name, frame in (("table", result.table), ("replicates", result.replicates), ("summary", summary.reset_index())):
-        write_csv(frame, out / f"{name}.csv", overwrite=True)
-    if result.table["parameter"].notna().any():
-        for name in ("bias", "width", "coverage", "ranks"):
-            with writing(out / f"{name}.png", overwrite=True) as partial:
-                (result.plot_ranks() if name == "ranks" else result.plot(name))[0].figure.savefig(partial, format="png")
+    tables = {"table": result.table, "replicates": result.replicates, "summary": summary.reset_index()}
+    plots = ("bias", "width", "coverage", "ranks")
+    with writing_together(out, [*(f"{n}.csv" for n in tables), *(f"{n}.png" for n in plots)], overwrite=True) as new:
+        for name, frame in tables.items():
+            write_csv(frame, new / f"{name}.csv")
+        for name in plots if result.table["parameter"].notna().any() else ():
+            (result.plot_ranks() if name == "ranks" else result.plot(name))[0].figure.savefig(new / f"{name}.png")
     show_facts(result.describe() | {f"scenario {i}": str(one) for i, one in enumerate(rates or ())})
     shown = ["bias", "bias_se", "width", "coverage", "coverage_se", "correlation", *["rank_p"] * (rates is None)]
     show_table(summary[shown][~summary.index.get_level_values("parameter").astype(str).str.match("p_H|pi_")])

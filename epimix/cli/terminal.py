@@ -18,7 +18,7 @@ _FLAGS = (
     "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
     "priors|closures|design|follow_up|coprimary|groups|group_sizes|population_size|household_sizes|size_exponent|"
     "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk|detection|"
-    "undetected_infectivity|undated|untested"
+    "undetected_infectivity|undated|untested|ignore_non_case_times"
 )
 _shown: set[str] = set()
 
@@ -44,6 +44,7 @@ def as_flags(message: str) -> str:
         return " ".join(f"--column {role}={quoted(name)}" for role, name in names)
 
     message = message.replace("household_sizes={size: count}", "--household-sizes SIZE=COUNT")
+    message = re.sub(r"values=\{'(.*?)': \{'(.*?)': '(.*?)'\}\}", r'--values "\1[\2]=\3"', message)
     message = re.sub(r"groups=\{'class'.*?\}", "--groups class=school+class --groups school", message)
     message = re.sub(r"columns=\{.*?\}", columns, message).replace("columns=", "--column")
     message = re.sub(

@@ -28,6 +28,7 @@ class Fields(TypedDict):
     group_types: tuple[str, ...]
     covariates: pd.DataFrame
     immune: int
+    immune_ids: tuple[str, ...]
     has_households: bool
     outbreak: np.ndarray | None
     outbreak_labels: tuple[str, ...]
@@ -108,6 +109,7 @@ def population_fields(frame: pd.DataFrame, groups: GroupColumns, by_outbreak: bo
     immune = frame["immune"].to_numpy(bool) if "immune" in frame else np.zeros(len(frame), dtype=bool)
     if immune.all():
         raise DataError("The table holds nobody who could be infected. It needs one row a person.")
+    immune_ids = tuple(map(str, ids[immune]))
     if immune.any():
         frame, ids, outbreak = frame[~immune], ids[~immune], None if outbreak is None else outbreak[~immune]
 
@@ -144,6 +146,7 @@ def population_fields(frame: pd.DataFrame, groups: GroupColumns, by_outbreak: bo
         group_types=tuple(sorted(types)),
         covariates=frame.drop(columns=[*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS], errors="ignore").reset_index(drop=True),
         immune=int(immune.sum()),
+        immune_ids=immune_ids,
         has_households=homes is not None,
         outbreak=number if len(outbreaks) > 1 else None,
         outbreak_labels=tuple(outbreaks) if len(outbreaks) > 1 else (),

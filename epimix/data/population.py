@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -10,7 +10,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from epimix.data.labels import GroupColumns, population_fields
+from epimix.data.labels import MAX_GROUPS, GroupColumns, population_fields
 from epimix.data.levels import Level, Units
 from epimix.errors import DataError, listed
 from epimix.utils.described import Described
@@ -55,6 +55,23 @@ class Population(Described):
     outbreak_labels: tuple[str, ...] = ()
     immune_by_household: np.ndarray | None = None
     unknown: str = ""  # what R* and simulations would need to know of people who were counted but not listed
+    faults: Mapping[str, str] = field(default_factory=dict)  # why a covariate cannot be used, unless as categories
+    immune_ids: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Compiled code trusts these numbers, wherever they came from.
+        people, homes, groups = len(self.ids), len(self.household_labels), len(self.group_labels)
+        for name, length, low, high in (
+            ("household", people, 0, homes),
+            ("group", people, -1, groups),
+            ("type_of_group", groups, 0, len(self.group_types)),
+            ("outbreak", people, 0, len(self.outbreak_labels)),
+            ("immune_by_household", homes, 0, 2**31),
+        ):
+            if (numbers := getattr(self, name)) is not None:
+                require_positions(name, numbers, length, low, high, most_dimensions=1 + (name == "group"))
+        if not people or np.ndim(self.ids) != 1 or (self.group.ndim > 1 and not 0 < self.group.shape[1] <= MAX_GROUPS):
+            raise DataError(f"A population needs a list of people, each in at most {MAX_GROUPS} groups.")
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, *, groups: GroupColumns | None = None) -> Population:
@@ -179,6 +196,11 @@ class Population(Described):
 
     def locate(self, ids: Iterable[object]) -> np.ndarray:
         """The positions of the people with these ids."""
+        ids = [ids] if isinstance(ids, str | Integral) else list(ids)
+        if immune := [name for name in ids if str(name) in self.immune_ids]:
+            raise DataError(
+                f"Person {listed(immune)} is marked immune, and so cannot be infected. Choose someone else."
+            )
         return positions(self.ids, ids, "person with the id")
 
     def require_known(self, what: str) -> None:
@@ -246,9 +268,18 @@ class Population(Described):
         return facts
 
 
+def require_positions(
+    name: str, numbers: np.ndarray, length: int, low: int, high: int, most_dimensions: int = 1
+) -> None:
+    if not (0 < np.ndim(numbers) <= most_dimensions and len(numbers) == length):
+        raise DataError(f"{name} has shape {np.shape(numbers)}, and should have {length:,} entries.")
+    if numbers.size and not (numbers.dtype.kind in "iu" and low <= numbers.min() and numbers.max() < high):
+        raise DataError(f"{name} must hold whole numbers from {low} to {high - 1:,}.")
+
+
 def positions(labels: np.ndarray, wanted: Iterable[object], what: str) -> np.ndarray:
     """Find labels by their text, so that 7 finds the "7" of a file."""
-    names = [str(name) for name in ([wanted] if isinstance(wanted, str | Integral) else wanted)]
+    names = [str(name) for name in wanted]
     found = pd.Index(labels).astype(str).get_indexer(names)
     if (found < 0).any():
         absent = listed(name for name, i in zip(names, found, strict=True) if i < 0)

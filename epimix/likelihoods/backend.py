@@ -5,7 +5,6 @@ builds the PyTensor graph from the same formulas.
 """
 
 import numpy as np
-from scipy import special
 
 from epimix.theory.household import logsumexp
 from epimix.theory.paths import path_sum
@@ -14,7 +13,6 @@ from epimix.utils.types import Array, Namespace, Scalar
 
 class Backend:
     xp: Namespace = np
-    gammaln = staticmethod(special.gammaln)
     logsumexp = staticmethod(logsumexp)
     path_sum = staticmethod(path_sum)
 

@@ -1,15 +1,14 @@
-"""Gamma periods that are estimated, and the factors χ of equation 1: what observed and censored durations say."""
+"""Periods that are estimated, and the factors χ of equation 1: what observed and censored durations say."""
 
 import numpy as np
 
-from epimix.analysis.periods import Gamma, Period, Shortened
+from epimix.analysis.distributions import Parametric
+from epimix.analysis.periods import Period, Shortened
 from epimix.data import TimedData
 from epimix.errors import DataError, listed
 from epimix.likelihoods.backend import Backend
 from epimix.likelihoods.base import Rows
 from epimix.utils.types import Array
-
-_LEGENDRE = np.polynomial.legendre.leggauss(96)
 
 
 def log_density(period: Period, duration: Array, b: Backend) -> Array:
@@ -18,13 +17,12 @@ def log_density(period: Period, duration: Array, b: Backend) -> Array:
             log_density(period.whole, duration + period.by, b)
             - _log_survival(period.whole, np.full(1, period.by), b)[0]
         )
-    assert isinstance(period, Gamma)
-    shape, scaled = period.shape, duration / period.scale
-    return shape * b.xp.log(scaled) - scaled - b.xp.log(duration) - b.gammaln(shape)
+    assert isinstance(period, Parametric)
+    return period.log_density(duration, b.xp)
 
 
 def day_weights(interval: Period, days: int, b: Backend) -> Array:
-    """`in_whole_days` for a gamma interval whose parameters may be tensors, with gaps up to ``days``."""
+    """`in_whole_days` for an interval whose parameters may be tensors, with gaps up to ``days``."""
     longer = b.xp.exp(_log_survival(interval, b.data("half_days", np.arange(1, days + 1) + 0.5), b))[:-1]
     return b.xp.concatenate([np.ones(1), longer]) - b.xp.concatenate([longer, np.zeros(1)])
 
@@ -34,7 +32,7 @@ class Durations:
         people, length, ended = data.durations(name)
         if (instant := ended & (length <= 0)).any() and not data.resolution:
             raise DataError(
-                f"Person {listed(data.population.ids[people[instant]])} has a {name} period of 0, which a gamma "
+                f"Person {listed(data.population.ids[people[instant]])} has a {name} period of 0, which a continuous "
                 "distribution cannot give. If times are rounded, say so with resolution=; otherwise fix the period."
             )
         self.name, home, running = name, data.population.household[people], ~ended & (length > 0)
@@ -44,27 +42,25 @@ class Durations:
         self.so_far, row = np.unique(length[running], return_inverse=True)
         self.running = Rows(f"{name}.running", home[running], row)
 
-    def logp(self, gamma: Period, b: Backend, households: int | None) -> Array:
-        density = log_density(gamma, b.data(f"{self.name}.nodes", self.nodes), b)
+    def logp(self, period: Period, b: Backend, households: int | None) -> Array:
+        density = log_density(period, b.data(f"{self.name}.nodes", self.nodes), b)
         if self.nodes.ndim == 2:
             density = b.logsumexp(density + b.data(f"{self.name}.log_weights", self.log_weights), axis=1)
         total = self.ended.add(density, b, households)
         if self.so_far.size:
-            survival = _log_survival(gamma, b.data(f"{self.name}.so_far", self.so_far), b)
+            survival = _log_survival(period, b.data(f"{self.name}.so_far", self.so_far), b)
             total = total + self.running.add(survival, b, households)
         return total
 
 
-def _log_survival(gamma: Period, so_far: Array, b: Backend) -> Array:
-    """By quadrature in log time. PyTensor's incomplete gamma has a rough gradient, and takes minutes to compile."""
-    if isinstance(gamma, Shortened):
-        return _log_survival(gamma.whole, so_far + gamma.by, b) - _log_survival(gamma.whole, np.full(1, gamma.by), b)[0]
-    assert isinstance(gamma, Gamma)
-    (points, weights), (mean, sd) = _LEGENDRE, gamma._moments
-    low = b.xp.log(b.xp.maximum(so_far, mean - 10 * sd))
-    half = (b.xp.log(b.xp.maximum(so_far, mean) + 10 * sd + 40 * gamma.scale) - low) / 2
-    nodes = low[:, None] + half[:, None] * (points + 1)
-    return b.logsumexp(log_density(gamma, b.xp.exp(nodes), b) + nodes + np.log(weights), axis=1) + b.xp.log(half)
+def _log_survival(period: Period, so_far: Array, b: Backend) -> Array:
+    if isinstance(period, Shortened):
+        return (
+            _log_survival(period.whole, so_far + period.by, b)
+            - _log_survival(period.whole, np.full(1, period.by), b)[0]
+        )
+    assert isinstance(period, Parametric)
+    return period.log_survival(so_far, b.xp)
 
 
 def _rounding(lengths: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:

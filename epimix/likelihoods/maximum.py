@@ -189,25 +189,37 @@ class MLE:
         return least if low == surface.lower[k] else lower, most if high == surface.upper[k] else upper
 
     def _r_star(self, derived: Derived, outbreak: int) -> tuple[float, float, float]:
-        """R* is proportional to the rates outside the home, so scaling them all sets it to any value."""
-        surface = self._surface
+        """R* is proportional to the rates outside the home, so scaling them all sets it to any value.
+
+        The search uses a rough R*, which differs only for large households. It is evaluated properly at the limits.
+        """
+        surface, rough = self._surface, Derived(derived.analysis, rough=True)
         outside = [k for k, level in enumerate(derived.analysis.levels) if level.rate != "lambda_H"]
         estimate = derived.r_star_at(surface.vector(self._best))[outbreak]
         if surface.free.fixed[outside].any() or not estimate > 0:
             return estimate, np.nan, np.nan
 
-        def held_at(u: np.ndarray, log_r_star: float) -> float:
+        def held_at(u: np.ndarray, log_r_star: float) -> np.ndarray:
             x = surface.vector(u)
-            x[outside] *= np.exp(log_r_star) / derived.r_star_at(x)[outbreak]
-            return surface.at(x)
+            x[outside] *= np.exp(log_r_star) / rough.r_star_at(x)[outbreak]
+            return x
 
-        profile, centre = self._profile(held_at, np.arange(len(self._best))), np.log(estimate)
-        low, high = (self._limit(profile, centre, centre + reach, 0.1) - centre for reach in (-12, 12))
-        return (
-            estimate,
-            0.0 if low < -11.9 else estimate * np.exp(low),
-            np.inf if high > 11.9 else estimate * np.exp(high),
-        )
+        points: dict[float, np.ndarray] = {}
+
+        def profile(value: float) -> float:
+            start, moving = self._best.clip(self._floor), np.arange(len(self._best))
+            u, best = surface.climb(lambda u: surface.at(held_at(u, value)), start, moving, 1e-6)
+            points[value] = u
+            return best
+
+        def limit(reach: float) -> float:
+            end = self._limit(profile, centre, centre + reach, 0.1)
+            if abs(end - centre) > 11.9:
+                return np.inf if reach > 0 else 0.0
+            return derived.r_star_at(held_at(points[min(points, key=lambda v: abs(v - end))], end))[outbreak]
+
+        centre = np.log(rough.r_star_at(surface.vector(self._best))[outbreak])
+        return estimate, limit(-12), limit(12)
 
     def __repr__(self) -> str:
         return f"MLE({self.rates}, loglik={self.loglik:.6f})"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from epimix.analysis.parameters import QUANTITIES
-from epimix.model.ridge import UNBOUNDED, squash
+from epimix.model.ridge import UNBOUNDED, squash, unsquash
 from epimix.model.tensors import UNCOMPILED
 from epimix.utils import compat
 from epimix.utils.types import Array, Estimable, Scalar, Tensor
@@ -33,7 +32,9 @@ _ARGUMENTS = {
     "lognormal": lambda mu, sigma: {"mu": mu, "sigma": sigma},
     "truncated_normal": lambda mu, sigma, lower, upper: {"mu": mu, "sigma": sigma, "lower": lower, "upper": upper},
 }
-_COMPOUND: dict[str, Tensor] = {}  # priors too intricate to write into a file, so that this process can use them again
+# These are symbolic in some versions of PyMC, or take arrays, so their numbers alone would not restore them.
+_CHANGEABLE = ("halfcauchy", "weibull", "interpolated")
+TABLE = 3000  # points at which a prior that has no family is stored
 
 
 class PriorRecord(TypedDict):
@@ -41,7 +42,8 @@ class PriorRecord(TypedDict):
     text: str
     family: NotRequired[str]
     numbers: NotRequired[list[float]]
-    key: NotRequired[str]
+    ends: NotRequired[list[float]]
+    table: NotRequired[list[float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +62,18 @@ class Prior:
     @classmethod
     def of(cls, given: Estimable, name: str, scale: str, part: tuple[int, int] = (0, 1)) -> Prior:
         """Read the prior for ``name``. If it is a vector of length ``part[1]``, take entry ``part[0]``."""
+        if isinstance(given, Prior):
+            return given
         numbers: list[float] = []
         dist = _rebuild(_as_pymc(given, name), name, part, numbers)
         if dist.ndim or not dist.dtype.startswith("float") or "flat" in str(dist.owner.op.name).lower():
             raise ValueError(f"The prior for {name} must be a proper, continuous distribution of one number.")
         lower, upper = _support(dist)
         least, most = QUANTITIES[scale].bounds if scale in QUANTITIES else (0, np.inf)
+        # PyMC takes a prior that is truncated on one side to be unbounded on the other.
+        beyond, prior = np.geomspace(1e-9, 1e6, 40), cls(scale, dist, lower, upper)
+        lower = least if lower < least and (prior.logp(least - beyond) == -np.inf).all() else lower
+        upper = most if upper > most and (prior.logp(most + beyond) == -np.inf).all() else upper
         if least < 0:
             lower, upper = max(lower, least), min(upper, most)
         if not least <= lower < upper <= most:
@@ -114,17 +122,54 @@ class Prior:
     def record(self) -> PriorRecord:
         """Plain values from which `restore_dist` makes the distribution again."""
         family = _families().get(type(self.dist.owner.op))
-        if family is not None:
+        if family is not None and self.dist.owner.op.name not in _CHANGEABLE:
             return {"scale": self.scale, "text": str(self), "family": family, "numbers": self.numbers}
-        _COMPOUND[key := uuid.uuid4().hex] = self.dist
-        return {"scale": self.scale, "text": str(self), "key": key}
+        width = min(self.upper - self.lower, UNBOUNDED)
+        low, middle, high = unsquash(
+            (self.quantile(np.array([0.25, 0.5, 0.75])) - self.lower).clip(1e-300, width * (1 - 1e-15)), width
+        )
+        spread = min(high - low, 2.0) / 2
+        reach = np.arcsinh((np.array([-60, np.log(width) + (25 if width < UNBOUNDED else 0)]) - middle) / spread)
+        above = squash(middle + spread * np.sinh(np.linspace(*reach, TABLE)), width)[0]
+        table = np.nan_to_num(self.logp(self.lower + above), posinf=-1e30).clip(-1e30)
+        return {
+            "scale": self.scale,
+            "text": str(self),
+            "ends": [self.lower, self.upper, float(middle), float(spread), *reach.tolist()],
+            "table": [float(f"{value:.9g}") for value in table],
+            "numbers": self.numbers,
+        }
 
 
-def restore_dist(record: PriorRecord) -> Tensor | None:
-    """The distribution that was recorded; None if it was compound and made in another process."""
+class TabulatedPrior(Prior):
+    """A stored prior that is more than a family and its numbers. Its log density is interpolated, to about 1e-5."""
+
+    def __init__(self, record: PriorRecord) -> None:
+        self.stored = record
+        lower, upper, *self.grid = map(float, record["ends"])
+        super().__init__(record["scale"], None, lower, upper, record["numbers"])
+
+    def logp(self, value: Array) -> Array:
+        xp, table = np if isinstance(value, np.ndarray) else pt, np.array(self.stored["table"], dtype=float)
+        (middle, spread, first, last), width = self.grid, min(self.upper - self.lower, UNBOUNDED)
+        inside = (value > self.lower) & (value < self.lower + width)
+        u = unsquash(xp.where(inside, value - self.lower, min(width / 2, 1.0)), width, xp)
+        place = xp.clip((xp.arcsinh((u - middle) / spread) - first) / (last - first), 0, 1) * (len(table) - 1)
+        k, table = xp.minimum(place.astype("int64"), len(table) - 2), table if xp is np else pt.as_tensor(table)
+        return xp.where(inside, table[k] * (k + 1 - place) + table[k + 1] * (place - k), -np.inf)
+
+    def __str__(self) -> str:
+        return self.stored["text"]
+
+    def record(self) -> PriorRecord:
+        return self.stored
+
+
+def restore_dist(record: PriorRecord) -> Tensor | Prior | None:
+    """The distribution that was recorded; None if it was compound, and stored in format 1."""
     if "family" in record and record["family"] in _families().values():
         return compat.call_random(getattr(pm, record["family"]).rv_op, *map(np.float64, record["numbers"]))
-    return _COMPOUND.get(record.get("key", ""))
+    return TabulatedPrior(record) if "table" in record else None
 
 
 def _families() -> dict[type, str]:

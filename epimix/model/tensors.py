@@ -160,7 +160,6 @@ class Tensors(Backend):
     """Builds graphs, in which statistics are constants."""
 
     xp = pt
-    gammaln = staticmethod(pt.gammaln)
     logsumexp = staticmethod(pt.logsumexp)
     path_sum = staticmethod(PathSum())
 

@@ -24,13 +24,20 @@ DETECTION_FROM_PRIOR = (
 )
 
 
+def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
+    """With those dimensions first, even if one chain or draw was selected."""
+    return variable.expand_dims([d for d in ("chain", "draw") if d not in variable.dims]).transpose(
+        "chain", "draw", ...
+    )
+
+
 def posterior_rows(idata: Result) -> dict[str, np.ndarray]:
     """Each scalar of the posterior by chain and draw, under names such as ``lambda_G[school]``."""
     posterior, rows = compat.groups_of(idata)["posterior"], dict[str, np.ndarray]()
     last = [name for name in (*PROBABILITIES.values(), "R_star") if name in posterior]
     first = [name for name in PROBABILITIES if name in posterior]
     for name in [*first, *(str(n) for n in posterior.data_vars if n not in first + last), *last]:
-        variable = posterior[name].transpose("chain", "draw", ...)
+        variable = by_chain_and_draw(posterior[name])
         if name.endswith("__") or "parameter" in variable.dims:
             continue
         labels = [

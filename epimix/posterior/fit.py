@@ -14,8 +14,9 @@ import xarray as xr
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.free import choices
-from epimix.analysis.parameters import QUANTITIES, on_scale
-from epimix.errors import listed
+from epimix.analysis.parameters import QUANTITIES, on_scale, parameter_of
+from epimix.data.population import require_positions
+from epimix.errors import DataError, listed
 from epimix.posterior.format import FORMAT_VERSION, Record, analysis_of, read_record, record_of
 from epimix.posterior.hidden import Hidden, HiddenDraws
 from epimix.simulation.replicate import as_value
@@ -93,7 +94,7 @@ class Fit:
     record: Record
 
     @classmethod
-    def of(cls, result: Result) -> Fit:
+    def of(cls, result: Result, var_name: str | None = None) -> Fit:
         groups = compat.groups_of(result)
         if "epimix" not in groups["posterior"].attrs:
             raise ValueError(
@@ -115,7 +116,22 @@ class Fit:
     def x(self) -> np.ndarray:
         """All the parameters, with one row a draw."""
         parts = (self.draws(name, QUANTITIES[name].dim, labels) for name, labels in self.analysis.labels.items())
-        return np.column_stack([part.reshape(self.free[..., 0].size, -1) for part in parts])
+        x = np.column_stack([part.reshape(self.free[..., 0].size, -1) for part in parts]).astype(float)
+        lower, upper = np.array([QUANTITIES[parameter_of(row)].bounds for row in self.analysis.rows]).T
+        if (wrong := ~(np.isfinite(x) & (lower <= x) & (x <= upper)).all(0)).any():
+            raise DataError(f"Some draws of {listed(np.array(self.analysis.rows)[wrong])} are missing or out of range.")
+        return x
+
+    def check(self) -> None:
+        """Refuse a result whose parts do not fit together."""
+        people, routes, stored = len(self.analysis.population), len(self.analysis.routes), self.groups.get("histories")
+        for name, most in (("infector", people), ("route", routes), ("infected", 2), ("infection", 0)):
+            if stored is not None and name in stored:
+                values = stored[name].transpose("person", "history").to_numpy()
+                numbers = (
+                    values.astype(int) if values.dtype == bool else values if most else np.zeros(values.shape, int)
+                )
+                require_positions(name, numbers, people, -1, most or 1, most_dimensions=2)
 
     def draws(self, name: str, dim: str | None, labels: Sequence[str] | None, group: str = "posterior") -> np.ndarray:
         """A variable by chain, draw and label, in whatever order the result now has them."""
@@ -132,6 +148,7 @@ class Fit:
         """What was drawn of the infections that nobody recorded, for the draws that the result still has."""
         if "infections" not in self.groups["posterior"]:
             return None
+        self.check()
         return HiddenDraws.of(
             self.draws("infections", None, None), self.groups["posterior"], self.groups.get("histories")
         )

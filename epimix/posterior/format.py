@@ -16,15 +16,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epimix.analysis.analysis import Analysis
+from epimix.analysis.analysis import LIKELIHOODS, Analysis
 from epimix.analysis.assumptions import ESTIMABLE, FORMULAS, Assumptions
 from epimix.analysis.closures import Closure
 from epimix.analysis.covariates import Covariates
 from epimix.analysis.incidence import Incidence, Series
 from epimix.analysis.periods import restore_period
 from epimix.data import KINDS, TimedData
-from epimix.data.population import Population
-from epimix.utils.types import Json
+from epimix.data.population import Population, require_positions
+from epimix.errors import DataError
+from epimix.utils import compat
+from epimix.utils.types import Json, Result
 
 if TYPE_CHECKING:
     from epimix.model.priors import PriorRecord
@@ -72,10 +74,20 @@ class Record(AnalysisRecord):
     fixed: dict[str, float]
 
 
+class LaterFormat(DataError):
+    """The file may be whole."""
+
+
+def likelihood_names(result: Result) -> list[str | None]:
+    """The outbreaks that a result carries. That of a built model has no name."""
+    attributes = compat.groups_of(result)["posterior"].attrs
+    return [name.rpartition("::")[0] or None for name in attributes if name.rpartition("::")[2] == "epimix"]
+
+
 def read_record(text: str, stored: xr.Dataset) -> Record:
     record = json.loads(text)
     if record["format"] > FORMAT_VERSION:
-        raise ValueError(f"This result has format {record['format']}, from a later epimix. Upgrade to open it.")
+        raise LaterFormat(f"This result has format {record['format']}, from a later epimix. Upgrade to open it.")
     if record["format"] == 1:  # it knew no study design: all was one population, or else a sample of its households
         sample = record["likelihood"] == "pseudo" and not (record["group_types"] or stored["index_case"].any())
         record["options"] |= {"design": "sample" if sample else "population", "design_basis": "assumed"}
@@ -140,11 +152,21 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
     population = Population(**arrays, **facts)  # type: ignore[arg-type]
     kind, origin = KINDS[record["kind"]], pd.Timestamp(record["origin"]) if record["origin"] else None
     columns = {f.name: np.array(stored[f.name]) for f in fields(kind) if f.name in stored}
+    for name, column in columns.items():
+        if column.dtype != bool and (column.dtype != float or name not in (*_OPTIONS, *getattr(kind, "events", ()))):
+            raise DataError(f"{name} has the type {column.dtype}.")
+    if not set(record["options"]) <= {"design", "design_basis", "fill_removal", *_OPTIONS}:
+        raise DataError("The data have options that are not known.")
+    if record["likelihood"] not in (*LIKELIHOODS[record["kind"]], "augmented"):
+        raise DataError(f"There is no likelihood {record['likelihood']!r} for such data.")
     options = record["options"] | ({"origin": origin} if origin else {})
     data = kind(population=population, source=record["source"], **columns, **options)  # type: ignore[arg-type]
     covariates = dict.fromkeys(FORMULAS, Covariates.none(len(population)))
     for name, formula in record["formulas"].items():
         matrix, row = (np.array(stored[f"{name}_{part}"]) for part in ("matrix", "profile"))
+        require_positions(f"{name}_profile", row, len(population), 0, len(matrix))
+        if name not in FORMULAS or matrix.shape[1:] != (len(formula["terms"]),) or not np.isfinite(matrix).all():
+            raise DataError(f"{name}_matrix does not fit its formula.")
         covariates[name] = Covariates(formula["formula"], tuple(formula["terms"]), matrix, row, formula["borrowed"])
     assumptions = Assumptions(
         population,
@@ -157,4 +179,5 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
         if "incidence" in stored
         else Incidence(),
     )
+    assumptions.calendar  # noqa: B018 - the closures must fit the population
     return Analysis(data, record["likelihood"], assumptions)

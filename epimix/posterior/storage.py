@@ -2,12 +2,21 @@
 
 from pathlib import Path
 
+import h5py
 import xarray as xr
 
+from epimix.errors import DataError
 from epimix.posterior.fit import Fit
+from epimix.posterior.format import LaterFormat, likelihood_names
 from epimix.utils import compat
 from epimix.utils.files import writing
 from epimix.utils.types import FilePath, Result
+
+MOST_PACKED = 200  # times its own size that a file may unpack to
+
+
+class DamagedFile(DataError, OSError):
+    """Programs may catch either."""
 
 
 def save(idata: Result, path: FilePath, *, overwrite: bool = False) -> None:
@@ -17,16 +26,46 @@ def save(idata: Result, path: FilePath, *, overwrite: bool = False) -> None:
 
 
 def load(path: FilePath) -> Result:
-    """Open a saved result: a netCDF file, or the folder that ``epimix fit`` wrote."""
+    """Open a saved result: a netCDF file, or the folder that ``epimix fit`` wrote.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, or if its arrays point at other files. Nothing in it is ever run as code.
+    """
     file = Path(path)
     file = file / "posterior.nc" if file.is_dir() else file
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     try:
+        _require_self_contained(file)
         with xr.open_datatree(file, engine="h5netcdf") as tree:
             result = compat.make_result(compat.groups_of(tree.load()))
-    except OSError as error:
-        raise OSError(f"{file} is not a whole netCDF file, as em.save and epimix fit write. {error}") from None
-    if "epimix" in result.posterior.attrs:
-        Fit.of(result)
+        for name in likelihood_names(result):
+            Fit.of(result, name).check()
+    except (PermissionError, LaterFormat):
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in HDF5, in xarray or in the checks
+        raise DamagedFile(
+            f"{file} is damaged, or is not a whole netCDF file as em.save and epimix fit write. "
+            f"{str(error)[:300] if isinstance(error, DataError | OSError) else repr(error)[:300]} "
+            "Use another copy, or fit again."
+        ) from error
     return result
+
+
+def _require_self_contained(file: Path) -> None:
+    """HDF5 would read other files on a file's behalf, and fill any amount of memory with arrays that it lacks."""
+    with h5py.File(file, "r") as stored:
+        links: dict[bytes, int] = {}
+        stored.id.links.visit(lambda name, about: links.update({name: about.type}), info=True)
+        if any(kind != h5py.h5l.TYPE_HARD for kind in links.values()):
+            raise DataError("It holds links, which may lead to other files.")
+        items = [stored[name] for name in links]
+        arrays, groups = ([item for item in items if isinstance(item, kind)] for kind in (h5py.Dataset, h5py.Group))
+        if any(array.external or array.is_virtual for array in arrays):
+            raise DataError("Some of its arrays are kept in other files.")
+        if len({group.id for group in [stored["/"], *groups]}) <= len(groups):
+            raise DataError("Its groups contain each other.")
+        if (size := sum(array.nbytes for array in arrays)) > max(MOST_PACKED * file.stat().st_size, 2**28):
+            raise DataError(f"It claims to hold {size:,} bytes.")

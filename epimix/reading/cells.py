@@ -1,33 +1,27 @@
-"""From a file or DataFrame to a table of trimmed text, indexed by the row numbers that a spreadsheet shows."""
+"""From rows of any origin to a table of trimmed text, indexed by the row numbers that a spreadsheet shows."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
-import os
 import re
 import unicodedata
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from itertools import chain, islice, zip_longest
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from epimix.errors import DataError, listed
-from epimix.utils.files import FORMULA
-
-if TYPE_CHECKING:
-    from openpyxl import Workbook
+from epimix.utils.files import undefused
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 2**30, 5_000_000, 1_000
+MAX_SPARSE_CELLS, SPARSE = 10_000_000, 0.02  # the largest table in which under that share of the cells hold something
 TITLE_ROWS = 50  # how far down the header may be
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-Score = Callable[[list[str]], int]
+FORMATS = "CSV, TSV, Excel (.xlsx, .xls), .ods, Stata, SPSS, Parquet or .rds"
+Score: TypeAlias = Callable[[list[str]], int]
+Rows: TypeAlias = Iterator[tuple[int, list[str]]]  # each with its number; empty ones may be left out
+_RULE = re.compile(r"[\s:=+-]*[=-]{3}[\s:=+-]*")
 
 
 @dataclass
@@ -37,180 +31,32 @@ class Cells:
     table: pd.DataFrame
     decimal: str | None = "."
     notes: dict[str, str] = field(default_factory=dict)
+    hints: list[str] = field(default_factory=list)
+    short: list[int] = field(default_factory=list)  # the first rows that stop before the last heading
+    spreadsheet: bool = False  # whether a spreadsheet program may have turned text into dates
+    other_sheets: str = ""  # what to add to an error, if the sheet was chosen unasked
 
 
-def load_cells(source: Source, score: Score, encoding: str | None, sheet: str | None) -> Cells:
-    """Read a table. The header is the first row with the highest ``score``."""
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"Expected a path or a DataFrame, not {type(source).__name__}.")
-    path = Path(source).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    _limit(path.stat().st_size, MAX_BYTES, "bytes")
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        return _from_workbook(raw, score, sheet)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{path.name} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if sheet is not None:
-        raise DataError(f"sheet= is for Excel workbooks, and {path.name} is not one.")
-    return _from_text(*_decode(raw, encoding), score)
-
-
-def _limit(size: int, most: int, what: str) -> None:
+def limit(size: int, most: int, what: str) -> None:
     if size > most:
         raise DataError(f"The table has {size:,} {what}, and the limit is {most:,}. Keep only what the outbreak needs.")
 
 
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, dict[str, str]]:
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-    marks |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), encoding)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    notes = {}
-    try:
-        try:
-            text = raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            # Accented letters among plain ones suggest a Western code page. Other scripts come in runs, and UTF-8
-            # mixed with a code page could spell one label in two ways.
-            if b"\0" not in raw and (odd := re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", raw)):
-                line = raw.count(b"\n", 0, odd.start()) + 1
-                raise DataError(
-                    f"The file is neither UTF-8 nor Western European text (see line {line}). Save it as UTF-8, or "
-                    "name its code page, as in encoding='cp1251'."
-                ) from None
-            text = codecs.charmap_decode(raw, "strict", _WINDOWS)[0]
-            notes["encoding"] = "not UTF-8, so read as Windows-1252; if labels look wrong, give encoding="
-    except (UnicodeDecodeError, LookupError) as error:
-        raise DataError(f"The file cannot be read as {encoding} text ({error}). Check encoding=.") from None
-    if "\0" in text:
-        raise DataError("The file is not text. Give a CSV, TSV or .xlsx file.")
-    return text.lstrip("\ufeff").rstrip("\x1a"), notes
-
-
-_WINDOWS = "".join(bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(256))
-
-
-def _from_text(text: str, notes: dict[str, str], score: Score) -> Cells:
-    _limit(max(text.count("\n"), text.count("\r")), MAX_ROWS, "rows")
-    try:
-        tops = {d: list(islice(_rows(text[:1_000_000], d, strict=False), TITLE_ROWS)) for d in ",;\t|"}
-        delimiter = max(tops, key=lambda d: max(((score(row), len(row)) for row in tops[d]), default=(0, 0)))
-        header = _header_row(tops[delimiter], score)
-        widths = np.fromiter(map(len, _rows(text, delimiter)), int)
-    except csv.Error as error:
-        raise DataError(
-            f"The file is not a well-formed table ({error}). Look for an unclosed quotation mark."
-        ) from None
-    _limit(int(widths.max()), MAX_COLUMNS, "columns")
-    table = pd.read_csv(
-        io.StringIO(text, newline=None),
-        sep=delimiter,
-        names=range(widths.max()),
-        dtype=object,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    )
-    cells = _below_header(table, header, Cells(table, "." if delimiter == "," else None, notes))
-    named = max(i for i, name in enumerate(tops[delimiter][header]) if name.strip()) + 1
-    # Some programs leave off trailing empty cells on every row. One short row at the end is a file that was cut off.
-    short = cells.table.index[widths[cells.table.index - 1] < named]
-    if list(short) == [len(widths)] and len(cells.table) > 2 and not text.endswith(("\n", "\r")):
-        raise DataError(f"Row {short[0]}, the last, has too few cells, so the file may have been cut off. Check it.")
-    return cells
-
-
-def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[list[str]]:
-    rows = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    for row in rows:
-        if strict and rows.line_num > 1 and row and row[-1].count("\n") > 1 and delimiter in row[-1]:
-            first = rows.line_num - row[-1].count("\n")
-            if all(line.count(delimiter) >= len(row) - 1 for line in row[-1].splitlines()[1:]):
-                raise csv.Error(f"the cell that starts near line {first} swallows the rows after it")
-        yield row
-
-
-def _header_row(rows: list[list[str]], score: Score) -> int:
-    if not any(cell.strip() for row in rows for cell in row):
-        raise DataError("The table is empty. It needs a row of headings, and then one row a person.")
-    return max(range(len(rows)), key=lambda i: (score(rows[i]), any(cell.strip() for cell in rows[i])))
-
-
-def _from_workbook(raw: bytes, score: Score, sheet: str | None) -> Cells:
-    import openpyxl
-
-    try:
-        _limit(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()), MAX_BYTES, "bytes unpacked")
-        book, formulas = (openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=v) for v in (True, False))
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise DataError(f"The file is not an Excel workbook ({error}). Save it as .xlsx or CSV.") from None
-
-    def rows(of: Workbook, name: str, most: int | None = None) -> list[list[str]]:
-        of[name].reset_dimensions()
-        return [[_text(cell) for cell in row] for row in islice(of[name].iter_rows(values_only=True), most)]
-
-    names = [page.title for page in book.worksheets]
-    if sheet is None:
-        likely = [name for name in names if max(map(score, rows(book, name, TITLE_ROWS)), default=0) > 1] or names[:1]
-        if len(likely) > 1:
-            raise DataError(f"The sheets {listed(likely)} all look like line lists. Choose one with sheet=.")
-        sheet = likely[0]
-    elif sheet not in names:
-        raise DataError(f"There is no sheet {sheet!r}. The workbook has {listed(names)}.")
-    values = rows(book, sheet)
-    if _never_calculated(raw):
-        for number, (seen, typed) in enumerate(zip(values, rows(formulas, sheet), strict=False), 1):
-            if any(not value and formula.startswith("=") for value, formula in zip(seen, typed, strict=False)):
-                raise DataError(f"Row {number} has a formula with no saved value. Open the file in Excel and save it.")
-    _limit(width := max(map(len, values), default=0), MAX_COLUMNS, "columns")
-    header = _header_row(values[:TITLE_ROWS], score)
-    table = pd.DataFrame([row + [""] * (width - len(row)) for row in values], dtype=object)
-    notes = {"sheet": sheet} if len(names) > 1 else {}
-    return _below_header(table, header, Cells(table, ".", notes))
-
-
-def _never_calculated(raw: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
-        return any(re.search(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)', xml) for xml in sheets)
-
-
-def _text(cell: object) -> str:
+def as_text(cell: object) -> str:
     if cell is None or cell is pd.NaT or cell is pd.NA or cell != cell:
         return ""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
         return str(int(cell))
-    return str(cell).removesuffix(" 00:00:00")
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell).removesuffix(" 00:00:00")
 
 
-def _from_frame(frame: pd.DataFrame) -> Cells:
-    _limit(len(frame), MAX_ROWS, "rows")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    columns = {
-        i: by_value(frame.iloc[:, i], lambda cells: [_text(cell) for cell in cells]) for i in range(frame.shape[1])
-    }
-    table = pd.DataFrame({i: np.append(str(frame.columns[i]), cells) for i, cells in columns.items()}, dtype=object)
-    cells = _below_header(table, _header_row([[str(name) for name in frame.columns]], len), Cells(table))
-    cells.table.index -= 1
-    return cells
-
-
-def by_value(column: pd.Series, convert: Callable[[list[str]], object]) -> np.ndarray:
+def by_value(column: pd.Series | np.ndarray, convert: Callable[[list[str]], object]) -> np.ndarray:
     """Convert each distinct value once."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
     return np.array(convert(values.tolist()), dtype=object)[codes]
 
 
 _LOOKALIKES = str.maketrans("\xa0\u202f０１２３４５６７８９．−", "  0123456789.-", "\u200b\ufeff")
-_DEFUSED = re.compile(f"'{FORMULA}")
 
 
 def _tidy(cell: str) -> str:
@@ -220,21 +66,86 @@ def _tidy(cell: str) -> str:
 
 def _trim(cells: list[str]) -> list[str]:
     trimmed = (cell.strip() if cell.isascii() else _tidy(cell) for cell in cells)
-    return [cell[1:] if cell[:1] == "'" and _DEFUSED.match(cell) else cell for cell in trimmed]
+    return [undefused(cell) if "'" in cell else cell for cell in trimmed]
 
 
-def _below_header(table: pd.DataFrame, header: int, cells: Cells) -> Cells:
-    table = pd.DataFrame({i: by_value(table[i], _trim) for i in table}, index=table.index + 1, dtype=object)
-    names, body = table.iloc[header], table.iloc[header + 1 :]
-    filled = body.to_numpy() != ""
-    beyond = filled[:, np.flatnonzero(names != "")[-1] + 1 :].any(1)
-    if beyond.any():
+def tabulate(rows: Rows, score: Score) -> Cells:
+    """The header is the first row with the highest ``score``. Memory follows the cells that hold something."""
+    rows = ((number, row) for number, row in rows if any(row))
+    top = [(number, _trim(row)) for number, row in islice(rows, TITLE_ROWS)]
+    top = [(number, row) for number, row in top if not all(_RULE.fullmatch(cell) for cell in row if cell)]
+    if not top:
+        raise DataError("The table is empty. It needs a row of headings, and then one row a person.")
+    header = max(range(len(top)), key=lambda i: score(top[i][1]))
+    names = _headings(top, header)
+    limit(len(names), MAX_COLUMNS, "columns")
+    numbers, short, beyond, filled = list[int](), list[int](), list[int](), 0
+    parts: list[list[np.ndarray | int]] = [[] for _ in names]  # a number stands for that many empty cells
+    body = chain(top[header + 1 :], rows)
+    while chunk := [(n, _cut(row, len(names))) for n, row in islice(body, 200_000 // len(names))]:
+        numbers += [number for number, _ in chunk]
+        short += [number for number, row in chunk if len(row) < len(names)][: 10 - len(short)]
+        beyond += [number for number, row in chunk if len(row) > len(names)]
+        for part, cells in zip_longest(parts, zip_longest(*(row[: len(names)] for _, row in chunk), fillvalue="")):
+            count = len(cells) - cells.count("") if cells else 0
+            part.append(by_value(np.array(cells, dtype=object), _trim) if count else len(chunk))
+            filled += count
+        limit(len(numbers), MAX_ROWS, "rows")
+        if filled < SPARSE * (size := len(numbers) * len(names)):
+            limit(size, MAX_SPARSE_CELLS, "cells, nearly all of them empty")
+    if beyond:
         raise DataError(
-            f"Row {listed(body.index[beyond])} has more cells than there are headings. "
+            f"Row {listed(beyond)} has more cells than there are headings. "
             "Look for a stray separator, or a decimal comma that is not in quotation marks."
         )
-    kept = filled.any(1) & (body.to_numpy() != names.to_numpy()).any(1)  # neither empty nor the header again
-    cells.table = body.set_axis(list(names), axis=1).loc[kept, (names != "").to_numpy()]
-    if cells.table.empty:
+    columns = [
+        np.concatenate([np.full(p, "", object) if isinstance(p, int) else p for p in (0, *own)]) for own in parts
+    ]
+    cells = _named(names, columns, np.array(numbers, dtype=int))
+    cells.short = short
+    return cells
+
+
+def from_columns(names: Iterable[object], columns: Iterable[np.ndarray], rows: int) -> Cells:
+    headings = _trim([str(name) for name in names])
+    if not any(headings):
+        raise DataError("The table is empty. It needs a row of headings, and then one row a person.")
+    return _named(headings, [by_value(column, _trim) for column in columns], np.arange(1, rows + 1))
+
+
+def _cut(row: list[str], width: int) -> list[str]:
+    """Without the empty cells beyond the headings. One is kept if any is not."""
+    return row if len(row) <= width else row[: width + any(_trim(["".join(row[width:])]))]
+
+
+def _headings(top: Sequence[tuple[int, list[str]]], header: int) -> list[str]:
+    """A heading that once spanned two rows is only in the upper. A title is alone there, and in the first column."""
+    number, names = top[header]
+    above = top[header - 1][1] if header and top[header - 1][0] == number - 1 else []
+    below = [row for _, row in top[header + 1 :]]
+    if any(above[1:]):
+        pairs = enumerate(zip_longest(names, above, fillvalue=""))
+        names = [name or upper * any(row[k : k + 1] not in ([], [""]) for row in below) for k, (name, upper) in pairs]
+    return names[: max(k for k, name in enumerate(names) if name) + 1]
+
+
+def _named(names: list[str], columns: list[np.ndarray], numbers: np.ndarray) -> Cells:
+    filled, differs = np.zeros((2, len(numbers)), dtype=bool)
+    for name, column in zip(names, columns, strict=True):
+        filled |= column != ""
+        differs |= column != name
+    if not (kept := filled & differs).any():  # neither empty nor the header again
         raise DataError("The table has headings but no rows. It needs one row a person.")
+    # Cells that are merged across columns give the same column twice.
+    used = [
+        k
+        for k, name in enumerate(names)
+        if name and not (k and name == names[k - 1] and (columns[k] == columns[k - 1]).all())
+    ]
+    rows = slice(None) if kept.all() else kept
+    table = pd.DataFrame({k: columns[k][rows] for k in used}, numbers[rows], dtype=object, copy=False)
+    cells = Cells(table.set_axis([names[k] for k in used], axis=1))
+    # R and pandas write their row numbers first, with no heading.
+    if nameless := [k + 1 for k, name in enumerate(names) if k and not name and (columns[k] != "").any()]:
+        cells.hints.append(f"Column {listed(nameless)} has no heading, and is left out. If it matters, give it one.")
     return cells

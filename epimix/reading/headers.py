@@ -60,16 +60,16 @@ class Headers:
                 raise DataError(f"Only id, household and group can be keyed by several columns, not {role}.")
 
     def score(self, row: list[str]) -> int:
-        """How many of a row's cells look like headings."""
+        """How many roles a row's cells name. A codebook's row names one at most, however often."""
         named = {_plain(name) for names in (*self.given.values(), *self.groups.values()) for name in names}
-        return len({cell for cell in map(_plain, row) if cell in _ROLE or cell in named})
+        return len({cell if cell in named else _ROLE.get(cell) for cell in map(_plain, row)} - {None})
 
     def find(self, headings: list[str], strict: bool = True) -> dict[str, list[str]]:
         """Each role's columns. Unless ``strict``, a named column may be absent."""
         found: dict[str, list[str]] = {}
         problems = []
         for role, names in self.given.items():
-            matches = [_matches(name, headings) for name in names]
+            matches = [matching(name, headings) for name in names]
             if names and all(len(match) == 1 for match in matches):
                 found[role] = [match[0] for match in matches]
             elif any(len(match) > 1 for match in matches):
@@ -78,11 +78,19 @@ class Headers:
                 problems.append(
                     f"columns= names {listed(names)} for {role}, but the columns are {listed(headings, 40)}."
                 )
-        taken = {name for names in found.values() for name in names}
+        # A part of a key may play a role of its own, as the household does in a person's id.
+        taken = {names[0] for names in found.values() if len(names) == 1}
+        labels = {name for role in ("id", "household", "group") for name in found.get(role, ())}
+        parts = {name for names in found.values() for name in names}
         for role in _SPELLINGS:
             if role in found or (role in self.given and (strict or not self.given[role])):
                 continue
             likely = [h for h in headings if _ROLE.get(_plain(h)) == role and (h not in taken or h == role)]
+            likely = [
+                h
+                for h in likely
+                if h not in (labels if role == "case" else ()) and (h not in parts or h == role or role == "household")
+            ]
             likely = [h for h in likely if _plain(h) == _plain(role)] or likely
             if len(likely) > 1:
                 problems.append(
@@ -90,9 +98,12 @@ class Headers:
                 )
             elif likely:
                 found[role] = likely
+        if {"size", "cases"} <= set(found) and not {"household", "households"} & {*found, *self.given}:
+            counts = [h for h in headings if _plain(h) in ("frequency", "freq", "count", "n", "number")]
+            found |= {"households": counts} if len(counts) == 1 else {}
         if problems:
             raise DataError(*problems)
-        optional = {role: _matches(role, headings) for role in OPTIONAL_ROLES if role not in self.given}
+        optional = {role: matching(role, headings) for role in OPTIONAL_ROLES if role not in self.given}
         found |= {role: names for role, names in optional.items() if len(names) == 1}
         keys = {heading for names in self.find_groups(headings, strict).values() for heading in names}
         spare = [role for role in ("group", "group_type", "outbreak") if role not in self.given]
@@ -100,7 +111,7 @@ class Headers:
 
     def find_groups(self, headings: list[str], strict: bool = True) -> dict[str, list[str]]:
         """The columns that key each group type."""
-        matches = {name: _matches(name, headings) for names in self.groups.values() for name in names}
+        matches = {name: matching(name, headings) for names in self.groups.values() for name in names}
         if strict and (absent := [name for name, match in matches.items() if len(match) != 1]):
             raise DataError(
                 f"groups= needs one column called {listed(absent)}. The columns are {listed(headings, 40)}."
@@ -109,7 +120,7 @@ class Headers:
         return {name: columns for name, columns in found.items() if len(columns) == len(self.groups[name])}
 
 
-def _matches(name: str, headings: list[str]) -> list[str]:
+def matching(name: str, headings: list[str]) -> list[str]:
     return [h for h in headings if h == name] or [h for h in headings if _plain(h) == _plain(name)]
 
 

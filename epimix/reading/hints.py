@@ -6,12 +6,11 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from epimix.data.population import Population
 from epimix.errors import listed
-from epimix.reading.people import Sheet
-from epimix.reading.values import Values
+from epimix.reading.people import Sheet, codes_among
+from epimix.reading.values import UNKNOWN
 
 NO_GROUP = re.compile(r"no|no[t ].*\b(school|work\w*|group|class|applicable|known)|unknown|unemployed|retired|at home")
 
@@ -20,8 +19,8 @@ def column_facts(sheet: Sheet) -> dict[str, str]:
     roles = sheet.roles | {f"groups ({name})": names for name, names in sheet.groups.items()}
     pairs = ((role, " + ".join(names)) for role, names in roles.items())
     facts = {"columns": ", ".join(role if name == role else f"{role} ← {name}" for role, name in pairs)}
-    if others := _others(sheet):
-        facts["other columns"] = listed(others, 20)
+    if unused := others(sheet):
+        facts["other columns"] = listed(unused, 20)
     return facts
 
 
@@ -38,45 +37,44 @@ def group_facts(population: Population) -> dict[str, str]:
     return facts
 
 
-def false_groups(population: Population) -> Iterator[str]:
-    sizes = population.group_sizes
-    for i, label in enumerate(map(str, population.group_labels)):
-        # Groups may be numbered from 0, so that label is suspect only if it is by far the largest.
-        others = (
-            sizes[(population.type_of_group == population.type_of_group[i]) | (population.group.ndim == 1)]
-            if label == "0"
-            else sizes[:0]
+def false_groups(population: Population, zero_explained: bool) -> Iterator[str]:
+    """Labels that may mean 'none' or 'unknown', and would join strangers."""
+    from_zero = "0" in (str(population.ids[0]), str(population.household_labels[0]))
+    for own in (
+        (level.units for level in population.group_levels.values()) if population.group.ndim > 1 else [slice(None)]
+    ):
+        labels, sizes = [str(label) for label in population.group_labels[own]], population.group_sizes[own]
+        codes = codes_among(labels)
+        # Groups may be numbered from 0, if other things are too or if that one is just like the rest.
+        numbered = (
+            set(labels) == set(map(str, range(len(labels)))) and (from_zero or np.ptp(sizes) <= sizes.min() / 10)
+            if labels
+            else True
         )
-        if NO_GROUP.fullmatch(label.casefold()) or (len(others) > 2 and sizes[i] > 2 * np.sort(others)[-2]):
-            yield (
-                f"The {sizes[i]:,} people labelled {label!r} are taken to mix as one group. "
-                f"If it means that they have none, give no_group=[{label!r}]."
-            )
+        for label, size in zip(labels, sizes, strict=True):
+            zero = label == "0" and (not (numbered or zero_explained) or _stands_out(size, sizes))
+            if size > 1 and (zero or label in codes or NO_GROUP.fullmatch(label.casefold())):
+                yield (
+                    f"The {size:,} people labelled {label!r} are taken to mix as one group. "
+                    f"If it means that they have none, give no_group=[{label!r}]."
+                )
+    sizes = population.household_sizes
+    if population.has_households and len(sizes) > 2:
+        labels = [str(label) for label in population.household_labels]
+        codes = codes_among(labels)
+        for i in np.flatnonzero(sizes > 1):
+            label = labels[i]
+            if label in codes or label.casefold() in UNKNOWN or (label == "0" and _stands_out(sizes[i], sizes)):
+                yield (
+                    f"The {sizes[i]:,} people in household {label!r} are taken to live together. If it means that "
+                    "their households are unknown, give each a label of their own."
+                )
 
 
-def hidden_cases(sheet: Sheet, values: Values, case: pd.Series) -> Iterator[str]:
-    """With no column of cases, whoever has no time stayed well. The table may say otherwise."""
-    if "onset" in sheet.roles:
-        onset = sheet.column("onset")[~case]
-        coded = onset.str.casefold().isin(values.codes)
-        if 0 < coded.mean() < 0.5:
-            yield (
-                f"Row {listed(onset.index[coded])} has a missing-value code for an onset, and is taken not to be a "
-                "case. If such people were ill, fill in their onsets, or add a column that says who was a case."
-            )
-    if case.sum() < 10:
-        return
-    for name in _others(sheet):
-        marks = sheet.table[name][case].unique()
-        alike = sheet.table[name][~case].isin(marks) if len(marks) <= 3 and "" not in marks else pd.Series([False])
-        if 0 < alike.mean() < 0.5:
-            yield (
-                f"Row {listed(alike.index[alike])} has no onset, and is taken not to be a case, but is like every "
-                f"case in column {name!r} ({listed(marks)}). If that column says who was ill, make it yes or no and "
-                f"give columns={{'case': {name!r}}}."
-            )
+def _stands_out(size: int, sizes: np.ndarray) -> bool:
+    return len(sizes) > 2 and size > 2 * np.sort(sizes)[-2]
 
 
-def _others(sheet: Sheet) -> list[str]:
+def others(sheet: Sheet) -> list[str]:
     used = {name for names in (*sheet.roles.values(), *sheet.groups.values()) for name in names}
     return [name for name in sheet.table.columns.drop_duplicates(keep=False) if name not in used]

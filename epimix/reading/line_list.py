@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,13 +18,15 @@ from epimix.data.labels import GroupColumns
 from epimix.data.population import Population
 from epimix.errors import DataError, listed, unknown, warn
 from epimix.reading import optional_roles
-from epimix.reading.cells import Source, load_cells
+from epimix.reading.files import Source, load_cells
 from epimix.reading.headers import COUNTS, OPTIONAL_ROLES, Columns, Headers, likely_groups
-from epimix.reading.hints import column_facts, false_groups, hidden_cases
-from epimix.reading.outcomes import LineList, Timing, build_data, population_of, read_outcomes
+from epimix.reading.hints import column_facts, false_groups, others
+from epimix.reading.lost_cases import coded_onsets, lost_cases
+from epimix.reading.outcomes import LineList, Timing, build_data, numbered_cases, population_of, read_outcomes
 from epimix.reading.people import Sheet, expand_counts, join_census, people
 from epimix.reading.unlisted import GroupSizes, HouseholdSizes, PopulationSize, Roll, Sizes
-from epimix.reading.values import DATE_STYLES, Values
+from epimix.reading.values import DATE_STYLES, Missing, Values
+from epimix.reading.words import ValueMaps, missing_by_heading, require_columns, translate
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,12 @@ class _Style:
     """The keywords of `read` that say how a file is written."""
 
     no_group: Iterable[str]
-    missing: Iterable[object]
+    missing: Missing
     dates: str | None
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    values: ValueMaps | None
 
 
 @dataclass
@@ -46,6 +50,7 @@ class _Table:
     values: Values
     people: pd.DataFrame
     notes: dict[str, str]
+    other_sheets: str
 
 
 def _open(source: Source, headers: Headers, strict: bool, style: _Style) -> _Table:
@@ -55,11 +60,29 @@ def _open(source: Source, headers: Headers, strict: bool, style: _Style) -> _Tab
         raise unknown("decimal mark", style.decimal, [".", ","])
     cells = load_cells(source, headers.score, style.encoding, style.sheet)
     headings = list(cells.table.columns)
-    sheet = Sheet(cells.table, headers.find(headings, strict), headers.find_groups(headings, strict))
-    unused = OPTIONAL_ROLES[1:] if sheet.is_counts else COUNTS
-    sheet.roles = {role: names for role, names in sheet.roles.items() if role not in unused}
-    values = Values(style.missing, style.dates, style.decimal or cells.decimal)
-    return _Table(sheet, values, people(sheet, values, style.no_group, headers.given), cells.notes)
+    with _naming(cells.other_sheets):
+        sheet = Sheet(
+            cells.table, headers.find(headings, strict), headers.find_groups(headings, strict), {}, cells.hints
+        )
+        unused = OPTIONAL_ROLES[1:] if sheet.is_counts else COUNTS
+        sheet.roles = {role: names for role, names in sheet.roles.items() if role not in unused}
+        translate(sheet, style.values)
+        numbered_cases(sheet, headers.given)
+        missing = missing_by_heading(sheet, style.missing)
+        values = Values(missing, style.dates, style.decimal or cells.decimal, cells.spreadsheet)
+        frame = people(sheet, values, style.no_group, headers.given)
+    return _Table(sheet, values, frame, cells.notes, cells.other_sheets)
+
+
+@contextmanager
+def _naming(other_sheets: str) -> Iterator[None]:
+    """A column that cannot be found may be on another sheet."""
+    try:
+        yield
+    except DataError as error:
+        if other_sheets and "columns are" in str(error):
+            raise DataError(*error.problems[:-1], f"{error.problems[-1]} {other_sheets}") from None
+        raise
 
 
 def _require_mixing(table: _Table, headers: Headers, counted: bool = False) -> None:
@@ -85,23 +108,28 @@ def read_population(
     *,
     columns: Columns | None = None,
     no_group: Iterable[str] = (),
-    missing: Iterable[object] = (),
+    missing: Missing = (),
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     groups: GroupColumns | None = None,
+    values: ValueMaps | None = None,
 ) -> Population:
     """Read a list of residents, ignoring any outcomes. The arguments are those of `read`."""
     headers = Headers(columns, groups)
-    table = _open(source, headers, True, _Style(no_group, missing, None, decimal, encoding, sheet))
+    table = _open(source, headers, True, _Style(no_group, missing, None, decimal, encoding, sheet, values))
+    require_columns([table.sheet], missing=missing, values=values)
     if table.sheet.is_counts:
         table.people = expand_counts(table.sheet, table.people, table.values)[0]
     else:
-        _require_mixing(table, headers)
+        with _naming(table.other_sheets):
+            _require_mixing(table, headers)
     if table.values.problems:
         raise DataError(*table.values.problems)
-    population = population_of(table.people, table.sheet.group_keys, "outbreak" in table.sheet.roles)
-    for hint in false_groups(population):
+    population = population_of(
+        table.people, table.sheet.group_keys, "outbreak" in table.sheet.roles, table.sheet.faults
+    )
+    for hint in [*table.sheet.hints, *false_groups(population, bool(no_group))]:
         warn(hint)
     return population
 
@@ -120,7 +148,7 @@ def read(
     infectious_after: float = 0.0,
     fill_removal: bool = False,
     no_group: Iterable[str] = (),
-    missing: Iterable[object] = (),
+    missing: Missing = (),
     dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -133,13 +161,15 @@ def read(
     group_sizes: GroupSizes | None = None,
     population_size: PopulationSize | None = None,
     household_sizes: HouseholdSizes | None = None,
+    values: ValueMaps | None = None,
+    ignore_non_case_times: bool = False,
 ) -> Data:
     """Read a line list, with one row a person, or a table of household counts.
 
     Parameters
     ----------
     source
-        A CSV, TSV or Excel file, or a DataFrame.
+        A DataFrame, or a file: CSV, TSV, Excel, .ods, Stata or, with the ``formats`` extra, SPSS, Parquet or .rds.
     columns
         The column for each role that is not found by its name, as in ``{"household": "house"}``. ``id``,
         ``household`` and ``group`` may be keyed by a list of columns. None ignores a column.
@@ -163,7 +193,8 @@ def read(
     no_group
         Labels that mean no group, such as ``"preschool"``.
     missing
-        Codes that mean blank, such as ``-99``. A 0 here applies to times only.
+        Codes that mean blank, such as ``-99``; or a dict of them by column or role, with ``"*"`` for all.
+        A code for all columns spares a label that is just a number among others, and a 0 applies to times only.
     dates
         ``"day-first"``, ``"month-first"``, ``"excel"`` (serial dates) or ``"numbers"``, where the file is ambiguous.
     decimal, encoding, sheet, census_sheet
@@ -182,6 +213,10 @@ def read(
         For a file that lists only cases: ``{type: {label: n}}``, a number, and ``{size: count}`` for the whole
         population. The rest stayed well. A ``household_size`` column gives the sizes of the cases' own households.
         With several outbreaks, the last two take a dict by outbreak, and a group's label starts with its outbreak.
+    values
+        What a column's own words mean, by column or role, as in ``{"case": {"R": "yes", "NR": "no"}}``.
+    ignore_non_case_times
+        Where ``case`` says no or unknown, ignore any times, such as the onset of an illness that tested negative.
 
     Returns
     -------
@@ -198,11 +233,14 @@ def read(
     if census is None and census_sheet is not None:
         raise DataError("census_sheet= needs a census=, which may be the same workbook.")
     closed = design is None or design_named(design).closed
-    headers, style = Headers(columns, groups), _Style(no_group, missing, dates, decimal, encoding, sheet)
+    headers, style = Headers(columns, groups), _Style(no_group, missing, dates, decimal, encoding, sheet, values)
     timing = Timing(until, since, resolution, fill_removal, infectious_before, infectious_after, follow_up, coprimary)
     sizes, table = Sizes(group_sizes, population_size, household_sizes), _open(source, headers, census is None, style)
     everyone = table if census is None else _census(table, census, headers, replace(style, sheet=census_sheet))
-    lines = _line_list(table, everyone, headers, kind, timing, bool(sizes))
+    require_columns([table.sheet, everyone.sheet], missing=missing, values=values)
+    with _naming(table.other_sheets):
+        lines = _line_list(table, everyone, headers, kind, timing, bool(sizes), ignore_non_case_times)
+    lines.faults = table.sheet.faults | everyone.sheet.faults
     size = optional_roles.household_size(
         everyone.sheet, table.values, everyone.people, "household_size" in headers.given
     )
@@ -219,7 +257,7 @@ def read(
     assert data is not None
     if data.design_basis == "doubtful":
         hints.append(design_doubt(data))
-    for hint in [*hints, *false_groups(data.population)]:
+    for hint in [*hints, *false_groups(data.population, bool(no_group))]:
         warn(hint)
     if data.case.all():
         warn(
@@ -230,7 +268,13 @@ def read(
 
 
 def _line_list(
-    table: _Table, everyone: _Table, headers: Headers, kind: str | None, timing: Timing, counted: bool
+    table: _Table,
+    everyone: _Table,
+    headers: Headers,
+    kind: str | None,
+    timing: Timing,
+    counted: bool,
+    follow_case: bool,
 ) -> LineList:
     clock, frame = None, everyone.people
     if table.sheet.is_counts and everyone is table:
@@ -242,7 +286,7 @@ def _line_list(
             role in table.sheet.roles for role in ("case", "onset")
         )  # or else being listed is what marks a case
         outcomes, clock = read_outcomes(
-            table.sheet, table.values, kind, only_cases=everyone is not table or (counted and not timed)
+            table.sheet, table.values, kind, everyone is not table or (counted and not timed), timing, follow_case
         )
         if everyone is not table:
             if table.values.problems:
@@ -254,7 +298,9 @@ def _line_list(
         # A keyword overrides the column, and a start of follow-up is no use without an end.
         if clock and "onset" in clock.columns and getattr(timing, role) is None and (named or ends or role == "until"):
             sheet, values = everyone.sheet, table.values
-            times = optional_roles.follow_up(role, sheet, values, everyone.people, clock.columns, clock.origin, named)
+            times = optional_roles.follow_up(
+                role, sheet, values, everyone.people, clock.columns, clock.origin, named, bool(clock.resolution)
+            )
         if times is None:
             everyone.sheet.roles.pop(role, None)
         else:
@@ -266,17 +312,31 @@ def _line_list(
 
 def _notes(table: _Table, everyone: _Table, lines: LineList) -> tuple[dict[str, str], list[str]]:
     """What was understood, and what may have been misunderstood."""
-    notes, hints = table.notes | column_facts(table.sheet), list[str]()
+    notes, hints = table.notes | column_facts(table.sheet), list(table.sheet.hints)
     if everyone is not table:
         notes |= {f"census, {name}": text for name, text in (everyone.notes | column_facts(everyone.sheet)).items()}
+        hints += [f"In the census: {hint}" for hint in everyone.sheet.hints]
     if not table.sheet.is_counts and "case" not in table.sheet.roles:
         listed_only = everyone is not table or ("onset" not in table.sheet.roles and lines.counted)
         notes["taken as cases"] = "everyone in the list of cases" if listed_only else "everyone with a time"
-        if not listed_only:
-            hints += hidden_cases(table.sheet, table.values, lines.outcomes["case"] == 1)
+    if not table.sheet.is_counts:
+        hints += _lost_cases(everyone, lines, "case" in table.sheet.roles, is_census=everyone is not table)
     if not ("group" in lines.people or lines.groups) and (maybe := likely_groups(list(table.sheet.table))):
         notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}} or groups="
     return notes, hints
+
+
+def _lost_cases(table: _Table, lines: LineList, stated: bool, is_census: bool) -> Iterator[str]:
+    sheet, outcomes = table.sheet, lines.outcomes
+    case = (outcomes["case"] == 1).to_numpy()
+    well = ~case & np.asarray(outcomes.get("unknown", 0) != 1) & ~np.asarray(lines.people.get("immune", False) == 1)
+    if "onset" in sheet.roles and not (stated or is_census):
+        yield from coded_onsets(sheet.column("onset"), table.values, well)
+    # A census's own outcomes are not read, so they are evidence like any other.
+    unread = [sheet.roles[role][0] for role in ("case", "onset", "removal") if is_census and role in sheet.roles]
+    for name in [*others(sheet), *unread]:
+        for hint in lost_cases(sheet.table[name], table.values, case, well, stated):
+            yield f"In the census: {hint}" if is_census else hint
 
 
 def _add_unlisted(lines: LineList, sizes: Sizes, household_size: pd.Series | None, closed: bool) -> None:

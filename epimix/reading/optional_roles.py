@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ def _homes(sheet: Sheet, people: pd.DataFrame) -> pd.Series:
 def household_size(sheet: Sheet, values: Values, people: pd.DataFrame, named: bool) -> pd.Series | None:
     if "household_size" not in sheet.roles:
         return None
-    size = values.covariate(sheet.column("household_size"))
+    size = values.quiet().covariate(sheet.column("household_size"))
     if (
         "household" not in people
         or size.dtype.kind not in "if"
@@ -55,17 +54,19 @@ def follow_up(
     events: Mapping[str, pd.Series],
     origin: pd.Timestamp | None,
     named: bool,
+    whole_days: bool,
 ) -> pd.Series | None:
     """Each person's ``since`` or ``until``, on the clock of the ``events``. A blank takes the household's one value."""
     if role not in sheet.roles:
         return None
-    column, trial = sheet.column(role), copy(values)
-    trial.problems, trial.dates = [], "numbers" if origin is None else values.dates
+    column, trial = sheet.column(role), values.quiet()
+    trial.dates = "numbers" if origin is None else values.dates
     times, own_origin, _ = trial.times({**events, role: column})
     if trial.problems or (origin is None) != (own_origin is None) or np.isnan(times[role]).all():
         _unfit(sheet, values, role, "it does not hold times in the style of the onsets.", named, quietly=True)
         return None
     found = pd.Series(times[role] + (0 if origin is None else (own_origin - origin) / DAY), column.index)
+    found = np.floor(found) if whole_days else found
     by_home = found.groupby(_homes(sheet, people))
     found = found.fillna(by_home.transform("max").where(by_home.transform("nunique") == 1))
     onsets = pd.Series(times["onset"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from epimix.reading.cells import by_value
 from epimix.reading.design import index_cases, infer_design
 from epimix.reading.hints import group_facts
 from epimix.reading.people import Sheet
+from epimix.reading.resolution import coarser, in_days
 from epimix.reading.values import UNKNOWN, Values
 from epimix.utils.rows import any_by
 
@@ -60,18 +61,19 @@ class LineList:
     counted: bool = False  # whether the size of the population was given
     unknown: str = ""
     notes: dict[str, str] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
 
 
 def population_of(
-    people: pd.DataFrame, groups: dict[str, list[str]], by_outbreak: bool, unknown: str = ""
+    people: pd.DataFrame, groups: dict[str, list[str]], by_outbreak: bool, faults: dict[str, str], unknown: str = ""
 ) -> Population:
     fields = population_fields(people, groups, by_outbreak)
     fields["covariates"] = fields["covariates"].drop(columns=[name for name in fields["covariates"] if name[0] == " "])
-    return Population(**fields, unknown=unknown)
+    return Population(**fields, unknown=unknown, faults=faults)
 
 
 def read_outcomes(
-    sheet: Sheet, values: Values, kind: str | None, only_cases: bool
+    sheet: Sheet, values: Values, kind: str | None, only_cases: bool, timing: Timing, follow_case: bool
 ) -> tuple[pd.DataFrame, Clock | None]:
     """Flags (NaN for blank) and times, by row, and the clock that the times are on."""
     roles = sheet.roles
@@ -91,10 +93,10 @@ def read_outcomes(
             bool
         )
         outcomes["case"] = values.flags(
-            column.mask(outcomes["unknown"] == 1, "no"), " If it is not known, write unknown."
+            column.mask(outcomes["unknown"] == 1, "no"), "case", " If it is not known, write unknown."
         )
     if "index_case" in roles:
-        outcomes["index_case"] = values.flags(sheet.column("index_case"))
+        outcomes["index_case"] = values.flags(sheet.column("index_case"), "index_case")
     columns = {role: sheet.column(role) for role in EVENTS if role in roles}
     if not (columns or "case" in roles or only_cases):
         raise DataError(
@@ -105,11 +107,20 @@ def read_outcomes(
     timed = np.any([~values.blank(column) for column in columns.values()], axis=0) | np.zeros(len(outcomes), bool)
     if "case" in roles:
         flags, column = outcomes["case"], sheet.column("case")
-        values.complain(
-            column,
-            (flags == 0) & timed,
-            "not a case, but has a time. Correct one, or name a code for 'no time' in missing=.",
-        )
+        clash, stray = ((flags == 0) & timed).to_numpy(), "not a case, but has a time."
+        if follow_case or kind == "final_size":
+            if clash.any() and not follow_case:
+                sheet.hints.append(
+                    f"Row {listed(column.index[clash])} is {stray} The column {column.name!r} is followed."
+                )
+            columns, timed = {role: times.mask(clash, "") for role, times in columns.items()}, timed & ~clash
+        else:
+            values.complain(
+                column,
+                clash,
+                f"{stray} Correct one, or name a code for 'no time' in missing=. If such people had symptoms but were "
+                "not infected, give ignore_non_case_times=True.",
+            )
         # Where nobody is marked "no", a blank means no. Among explicit answers it could mean anything.
         unanswered = flags.isna() & ~timed & ((flags == 0).any() | (column != "") | only_cases)
         values.complain(
@@ -119,7 +130,29 @@ def read_outcomes(
     if not columns or kind == "final_size":
         return outcomes, None
     times, origin, resolution = values.times(columns)
+    if (
+        origin is not None
+        and not resolution
+        and timing.resolution in (None, 1)
+        and (days := in_days(times, outcomes.index))
+    ):
+        times, resolution = days[0], 1.0
+        sheet.hints += [days[1]] * (timing.resolution is None)
+    sheet.hints += coarser(times, origin, timing.resolution or 0)
     return outcomes.assign(**times), Clock(origin, resolution, columns)
+
+
+def numbered_cases(sheet: Sheet, named: Container[str]) -> None:
+    """A column headed ``case`` may number the people, or just the cases."""
+    if "case" in named or "case" not in sheet.roles or (column := sheet.column("case")).name.casefold() != "case":  # type: ignore[attr-defined]
+        return
+    cells = column[column != ""]
+    if len(cells) > 2 and cells.is_unique and cells.str.fullmatch(r"[^\W\d]*[-_ ]?\d+").all():
+        if len(cells) < len(column):
+            sheet.table[column.name] = column.mask(column != "", "yes")
+        else:
+            sheet.roles.setdefault("id", sheet.roles["case"])
+            del sheet.roles["case"]
 
 
 def _holds_times(column: pd.Series) -> bool:
@@ -165,7 +198,7 @@ def build_data(
         if skip:  # some cells are known to be wrong, but the order of the times can still be checked
             population = replace(Population.villages(1, len(outcomes), 1), ids=frame["id"][outcomes.index].to_numpy())
         else:
-            population = population_of(frame, lines.groups, lines.by_outbreak, lines.unknown)
+            population = population_of(frame, lines.groups, lines.by_outbreak, lines.faults, lines.unknown)
         case = (outcomes["case"] == 1).to_numpy()
         marked = (outcomes["index_case"] == 1).to_numpy() if "index_case" in outcomes else None
         if index_ids is not None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,11 @@ from epimix.data.labels import MAX_HOUSEHOLD, OUTCOME_COLUMNS, STRUCTURE_COLUMNS
 from epimix.errors import DataError, listed
 from epimix.reading.cells import MAX_ROWS
 from epimix.reading.headers import COUNTS, OPTIONAL_ROLES
-from epimix.reading.values import BLANKS, Values
+from epimix.reading.stray_rows import without_stray_rows
+from epimix.reading.values import BLANKS, ZEROS, Values
 
+_CODES = {"-1", "-9", "-99", "-999", "-9999", "99", "999", "9999"}
 LABELS = ("id", "household", "group", "group_type")
-TOTAL = re.compile(r"(.* |sub-?)?(totals?|totale|totaal|gesamt|summe):?|sum:?", re.IGNORECASE)
 
 
 @dataclass
@@ -26,6 +26,8 @@ class Sheet:
     table: pd.DataFrame
     roles: dict[str, list[str]]
     groups: dict[str, list[str]]
+    faults: dict[str, str] = field(default_factory=dict)  # of covariates, which matter only if a formula uses them
+    hints: list[str] = field(default_factory=list)  # what may have been misunderstood
 
     @property
     def group_keys(self) -> dict[str, list[str]]:
@@ -42,15 +44,20 @@ class Sheet:
 
 def people(sheet: Sheet, values: Values, no_group: Iterable[str], named: Container[str]) -> pd.DataFrame:
     """The labels, immunity and covariates, indexed by row number. ``named`` holds the roles that the user gave."""
-    _refuse_totals(sheet, values)
+    ids = [name for role in ("id", "household") for name in sheet.roles.get(role, ())]
+    sheet.table = without_stray_rows(sheet.table, sheet.table.columns if sheet.is_counts else ids, values)
+    needed = [names for role, names in sheet.roles.items() if role not in OPTIONAL_ROLES[1:]] + [*sheet.groups.values()]
+    if sum(
+        values.refuse_errors(sheet.table[name]) for name in dict.fromkeys(name for names in needed for name in names)
+    ):
+        raise DataError(*values.problems)
     frame = pd.DataFrame(index=sheet.table.index)
     none = {str(label).casefold() for label in ([no_group] if isinstance(no_group, str) else no_group)}
     for role in (role for role in LABELS if role in sheet.roles):
         parts = []
         for name in sheet.roles[role]:
             column = sheet.table[name]
-            # Someone may be called Nan, or live in house 0. In a group, 0 is a label unless no_group says otherwise.
-            blank = (column == "").to_numpy() if role == "id" else values.blank(column, keep=["0", "0.0", "0,0"])
+            blank = (column == "").to_numpy() if role == "id" else _unlabelled(column, values, role)  # Nan is a name
             if role.startswith("group") and none:
                 blank = blank | column.str.casefold().isin(none).to_numpy()
             parts.append(values.labels(column, blank, compare=role != "id"))
@@ -71,7 +78,7 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str], named: Contain
             )
     for name in dict.fromkeys(name for names in sheet.groups.values() for name in names):
         column = sheet.table[name]
-        blank = values.blank(column, keep=["0", "0.0", "0,0"]) | column.str.casefold().isin(none).to_numpy()
+        blank = _unlabelled(column, values, "group") | column.str.casefold().isin(none).to_numpy()
         frame[f" {name}"] = values.labels(column, blank)
     outbreak = _outbreaks(sheet, values, "outbreak" in named)
     if "id" in frame:
@@ -91,14 +98,17 @@ def people(sheet: Sheet, values: Values, no_group: Iterable[str], named: Contain
     if "group" in frame and "group_type" in frame and none:
         frame["group"] = frame["group"].mask(sheet.column("group_type").str.casefold().isin(none))
     if "immune" in sheet.roles:
-        frame["immune"] = values.flags(sheet.column("immune")) == 1
+        frame["immune"] = values.flags(sheet.column("immune"), "immune") == 1
     used = {
         names[0] for role, names in sheet.roles.items() if len(names) == 1 and role not in (*COUNTS, *OPTIONAL_ROLES)
     }
     used -= {name for role in ("household", "group") for name in sheet.roles.get(role, ())}
+    covariates = {}
     for name in sheet.table.columns.drop_duplicates(keep=False):
         if name not in used and name.casefold() not in (*STRUCTURE_COLUMNS, *OUTCOME_COLUMNS):
-            frame[name] = values.covariate(sheet.table[name])
+            covariates[name] = (own := values.quiet()).covariate(sheet.table[name])
+            sheet.faults |= {name: " ".join(own.problems)} if own.problems else {}
+    frame = pd.concat([frame, pd.DataFrame(covariates, frame.index)], axis=1)
     if outbreak and sheet.roles["outbreak"] != ["outbreak"]:
         frame["outbreak"] = outbreak[0]
     return frame
@@ -109,7 +119,7 @@ def _outbreaks(sheet: Sheet, values: Values, named: bool) -> list[pd.Series]:
     if "outbreak" not in sheet.roles:
         return []
     column = sheet.column("outbreak")
-    blank = values.blank(column, keep=["0", "0.0", "0,0"])
+    blank = _unlabelled(column, values, "outbreak")
     if named:
         values.complain(column, blank, "everyone needs an outbreak. Fill it in.")
     if (named or labels_outbreaks(column.mask(blank))) and column[~blank].nunique() > 1:
@@ -118,14 +128,22 @@ def _outbreaks(sheet: Sheet, values: Values, named: bool) -> list[pd.Series]:
     return []
 
 
-def _refuse_totals(sheet: Sheet, values: Values) -> None:
-    """A row of totals would pass for one more person, or double the counts."""
-    keys = {name for role in ("id", "household") for name in sheet.roles.get(role, ())}
-    for place, (name, column) in enumerate(sheet.table.items()):
-        if not (sheet.is_counts or name in keys):
-            column = column.iloc[-1:] if place == 0 else column.iloc[:0]  # elsewhere the word may be a real label
-        totals = [cell for cell in column.unique() if TOTAL.fullmatch(cell)]
-        values.complain(column, column.isin(totals), "this looks like a row of totals. Take it out, or relabel it.")
+def codes_among(labels: Iterable[str]) -> set[str]:
+    """The labels, such as -9 or 999, that lie far outside the others' numbering."""
+    if not (suspects := (labels := set(labels)) & _CODES):
+        return set()
+    numbers = pd.to_numeric(pd.Series(list(labels - suspects), dtype=object), errors="coerce").dropna()
+    least, most = (numbers.min(), numbers.max()) if len(numbers) else (0, 0)
+    return {code for code in suspects if least >= 0 > int(code) or int(code) > 2 * most}
+
+
+def _unlabelled(column: pd.Series, values: Values, role: str) -> np.ndarray:
+    """A code for every column spares a label that is just a number among others, such as house 0 or household 9."""
+    labels = set(column.unique())
+    numbers = {code for code in values.codes(column) & labels if code.isascii() and code.isdigit()}
+    if role.startswith("group"):  # where blank is allowed, a code is a label only if the numbering runs up to it
+        numbers = {code for code in numbers if str(int(code) - 1) in labels}
+    return values.blank(column, keep=[*ZEROS, *numbers - codes_among(labels)])
 
 
 def join_census(census: pd.DataFrame, cases: pd.DataFrame, outcomes: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

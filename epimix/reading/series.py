@@ -4,14 +4,14 @@ import pandas as pd
 
 from epimix.data.clock import from_time
 from epimix.errors import DataError, listed
-from epimix.reading.cells import Source, load_cells
+from epimix.reading.files import Source, load_cells
 from epimix.reading.values import Values
 
 
 def read_series(source: Source) -> pd.Series:
     """From a table with a row of headings and two columns: times or dates, and numbers."""
     cells = load_cells(source, lambda row: min(sum(bool(cell.strip()) for cell in row), 2), None, None)
-    table, values = cells.table, Values((), None, cells.decimal)
+    table, values = cells.table, Values((), None, cells.decimal, cells.spreadsheet)
     if table.shape[1] != 2 or str(table.columns[1]).replace(".", "").replace(",", "").isdigit():
         raise DataError(
             f"A series needs a row of headings and two columns, of times and of numbers; not {listed(table.columns)}."

@@ -30,6 +30,7 @@ from threadpoolctl import threadpool_limits
 from epimix.model.build import ModelParts
 from epimix.model.tensors import SharedTensors
 from epimix.utils import compat
+from epimix.utils.threads import shared
 from epimix.utils.types import Tensor
 
 Kernel: TypeAlias = Callable[..., tuple[float, np.ndarray]]
@@ -60,6 +61,10 @@ def log_posterior(parts: ModelParts, coordinates: Tensor) -> Tensor:
     return prior + parts.likelihood.logp(pt.stack(joint.entries(free, b)), b)
 
 
+one_thread = shared(lambda: threadpool_limits(1))
+
+
+@shared
 @contextmanager
 def without_advice() -> Iterator[None]:
     """Silence the compilers' advice on speed, which graphs this small do not need."""
@@ -124,7 +129,7 @@ def sample_nuts(parts: ModelParts, seed: int, cores: int, **options: float) -> t
         ["coordinates"],
         make_initial_point_fn=parts.prior.jittered,
     )
-    with threadpool_limits(1):  # the chains are the threads
+    with one_thread():  # the chains are the threads
         result = nutpie.sample(program, seed=seed, cores=cores if heavy else 1, save_warmup=False, **options)
     groups = compat.groups_of(result)
     statistics = groups["sample_stats"].rename(logp="lp", depth="tree_depth", mean_tree_accept="acceptance_rate")

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
-from epimix.errors import listed
+from epimix.errors import DataError, listed
 from epimix.utils.files import writing
 from epimix.utils.types import FilePath, Json
 
@@ -24,6 +26,18 @@ class Replicate(TypedDict):
     correlation: float | None
 
 
+def _as_json(content: object) -> str:
+    return json.dumps(content, default=lambda number: number.tolist())  # NumPy's
+
+
+def _read(file: Path, keys: Iterable[str]) -> Any:  # noqa: ANN401 - as json.loads
+    with suppress(ValueError):
+        if isinstance(content := json.loads(file.read_text(encoding="utf-8")), dict) and set(keys) <= set(content):
+            return content
+    remedy = "Delete it, and resume the study to make it again." if "rows" in keys else "Use another copy."
+    raise DataError(f"{file} is damaged. {remedy}")
+
+
 class Folder:
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
@@ -32,14 +46,14 @@ class Folder:
         file = self.path / "study.json"
         if not file.exists():
             return None
-        stored = json.loads(file.read_text(encoding="utf-8"))
+        stored = _read(file, ["format", "settings"])
         if stored["format"] > FORMAT_VERSION:
             raise ValueError(f"{self.path} has format {stored['format']}, from a later epimix. Upgrade to open it.")
         return stored["settings"]
 
     def claim(self, settings: dict[str, Json]) -> None:
         """Start a study here, or check that the one here is the same."""
-        settings, stored = json.loads(json.dumps(settings)), self.settings()
+        settings, stored = json.loads(_as_json(settings)), self.settings()
         if stored is None:
             if self.path.exists() and any(not file.name.startswith(".") for file in self.path.iterdir()):
                 raise FileExistsError(f"{self.path} holds other files. Give a study a folder of its own.")
@@ -54,8 +68,8 @@ class Folder:
         self._write("replicates/{scenario}-{outbreak}-{view}.json".format(**replicate), replicate)
 
     def replicates(self) -> list[Replicate]:
-        return [json.loads(file.read_text(encoding="utf-8")) for file in self.path.glob("replicates/[0-9]*.json")]
+        return [_read(file, Replicate.__annotations__) for file in self.path.glob("replicates/[0-9]*.json")]
 
     def _write(self, name: str, content: object) -> None:
         with writing(self.path / name, overwrite=True) as partial:
-            partial.write_text(json.dumps(content), encoding="utf-8")
+            partial.write_text(_as_json(content), encoding="utf-8")

@@ -19,6 +19,7 @@ from epimix.errors import expecting
 from epimix.model.joint_prior import JointPrior, prior_dict
 from epimix.posterior.diagnostics import posterior_rows
 from epimix.posterior.tables import summary_table
+from epimix.sampling.exact.chain import structure
 from epimix.sampling.run import FitKeywords, fit
 from epimix.simulation.observation import Simulation
 from epimix.simulation.outbreak import MAX_ATTEMPTS
@@ -34,6 +35,19 @@ MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.05, 100, 0.01  # a replicate's limits: ove
 
 def _digest(values: np.ndarray) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()
+
+
+def failure(task: tuple[int, int, str], message: str) -> Replicate:
+    return Replicate(
+        scenario=task[0],
+        outbreak=task[1],
+        view=task[2],
+        cases=None,
+        rows=[],
+        status="failed",
+        message=message,
+        correlation=None,
+    )
 
 
 @dataclass(frozen=True)
@@ -80,6 +94,8 @@ class Plan:
 
     def check(self) -> None:
         """Refuse now what would make every replicate fail."""
+        if self.resolution is not None and not 0 <= self.resolution < np.inf:
+            raise ValueError(f"resolution must be a finite number of at least 0, not {self.resolution}.")
         analysis = self.joint_prior().analysis
         for rates in self.rates or ():
             analysis.vector(rates)
@@ -99,6 +115,13 @@ class Plan:
                 )
             with expecting():
                 Analysis.of(self.view(analysis.data, view), self.keywords(view))
+        for scenario in range(len(self.rates or [None])):
+            with expecting():
+                outbreak = self.simulate(scenario, 0)[0]
+                for view in self.views:
+                    own = Analysis.of(self.view(outbreak, view), self.keywords(view))
+                    if own.likelihood in ("exact", "augmented") and not (own.has_density or own.data.timed):
+                        structure(own, own.data.case)  # which takes only some periods
 
     def describe(self) -> dict[str, Json]:
         """Everything that affects the results, as plain values. What format 1 lacked is left out if unused."""
@@ -141,15 +164,20 @@ class Plan:
         if "background" in joint.names and "background" not in priors:
             # Its default prior depends on the follow-up, which must not change from the one that it was drawn from.
             priors["background"] = joint.priors[joint.names.index("background")].dist
+        fixed = (
+            None if self.rates is None else self.simulation(analysis.rates(x := analysis.vector(self.rates[scenario])))
+        )
         for _ in range(MAX_ATTEMPTS):
             if self.rates is None:  # drawn again after a rejection, so that the prior stays the right one
                 x = joint.free.vector(joint.quantiles(rng.random(len(joint.names))))
-            else:
-                x = analysis.vector(self.rates[scenario])
-            if (outbreak := self.simulation(analysis.rates(x)).run(rng)).case.sum() >= self.min_cases:
+            if (outbreak := (fixed or self.simulation(analysis.rates(x))).run(rng)).case.sum() >= self.min_cases:
                 truth = {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}
                 return outbreak, truth | {"infections": float(np.asarray(outbreak.infected).sum())}, priors
-        raise ValueError(f"None of {MAX_ATTEMPTS:,} outbreaks reached min_cases={self.min_cases}.")
+        raise ValueError(
+            f"None of {MAX_ATTEMPTS:,} outbreaks reached min_cases={self.min_cases}"
+            f"{f' with {self.rates[scenario]}' if self.rates else ''}. "
+            "Raise the rates or the index cases, or lower min_cases."
+        )
 
     def view(self, outbreak: Data, view: str) -> Data:
         if view in FINAL_SIZES:
@@ -161,16 +189,7 @@ class Plan:
 
     def run(self, scenario: int, number: int, view: str) -> Replicate:
         """Simulate and fit one replicate. A failure is a result too."""
-        found = Replicate(
-            scenario=scenario,
-            outbreak=number,
-            view=view,
-            cases=None,
-            rows=[],
-            status="failed",
-            message="",
-            correlation=None,
-        )
+        found = failure((scenario, number, view), "")
         seed = int(np.random.SeedSequence([self.seed, scenario, number, VIEWS.index(view)]).generate_state(2)[1])
         try:
             outbreak, truth, priors = self.simulate(scenario, number)

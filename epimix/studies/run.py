@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import secrets
 import sys
-import threading
-import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import ExitStack
-from itertools import islice, product
+from collections.abc import Sequence
+from itertools import product
 from numbers import Integral
 from typing import TYPE_CHECKING, Unpack, cast
 
-import cloudpickle
+import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -24,18 +19,17 @@ from epimix.data.designs import design_named
 from epimix.data.population import Population
 from epimix.errors import unknown, warn
 from epimix.sampling.run import available_cores
-from epimix.studies.folder import Folder, Replicate
+from epimix.studies.folder import Folder
 from epimix.studies.outcome import Study
 from epimix.studies.plan import VIEWS, Plan
+from epimix.studies.workers import locally, on_cluster
 from epimix.utils.types import FilePath, Priors
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Task = tuple[int, int, str]
 ASSUMPTIONS = [name for name in KEYWORDS if name != "likelihood"]
 USUAL_VIEWS = ("complete", "exact")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def study(
@@ -88,7 +82,8 @@ def study(
         The number of local processes, by default one a core; or a Dask client or scheduler address.
         The results are the same either way.
     out
-        A folder in which replicates are saved as they finish. The same call resumes it, and may ask for more outbreaks.
+        A folder in which replicates are saved as they finish. The same call resumes it, tries failed replicates again,
+        and may ask for more outbreaks.
     progressbar
         By default it is shown on a terminal and in a notebook.
     seed
@@ -136,10 +131,10 @@ def study(
         int(seed),
         int(min_cases),
         int(index_cases),
-        resolution,
+        resolution.item() if isinstance(resolution, np.generic) else resolution,
         priors,
         with_defaults(assumptions, {"latent": 1.0, "infectious": 1.0}),
-        sampling,
+        {name: int(count) for name, count in sampling.items()},
         design,
         until and float(until),
         follow_up and float(follow_up),
@@ -150,7 +145,7 @@ def study(
     settings, done = plan.describe(), []
     if folder is not None:
         folder.claim(settings)
-        done = [replicate for replicate in folder.replicates() if replicate["outbreak"] < outbreaks]
+        done = [r for r in folder.replicates() if r["outbreak"] < outbreaks and r["status"] != "failed"]
     finished = {(r["scenario"], r["outbreak"], r["view"]) for r in done}
     every = product(range(outbreaks), range(len(scenarios or [None])), views)
     tasks = [(scenario, number, view) for number, scenario, view in every if (scenario, number, view) not in finished]
@@ -159,7 +154,7 @@ def study(
     console = Console(stderr=True)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not shown) as bar:
         line = bar.add_task("Fitting", total=len(done) + len(tasks), completed=len(done))
-        for replicate in _on_cluster(plan, tasks, client) if client is not None else _locally(plan, tasks, workers):
+        for replicate in on_cluster(plan, tasks, client) if client is not None else locally(plan, tasks, workers):
             if folder is not None:
                 folder.add(replicate)
             done.append(replicate)
@@ -169,60 +164,3 @@ def study(
         counted = ", ".join(f"{count} {status}" for status, count in trouble["status"].value_counts().items())
         warn(f"Of {len(done):,} fits: {counted}. The first: {trouble['message'].iloc[0]}. See .replicates.")
     return result
-
-
-def _replicate(plan: Plan, task: Task) -> Replicate:
-    return plan.run(*task)
-
-
-def _locally(plan: Plan, tasks: list[Task], workers: int) -> Iterator[Replicate]:
-    if workers == 1 or len(tasks) < 2:
-        yield from (plan.run(*task) for task in tasks)
-        return
-    import loky  # unlike the standard library's pool, it needs no guard in the user's script
-
-    pool, waiting, running = (
-        loky.ProcessPoolExecutor(workers, env=_ONE_THREAD, initializer=_watch_parent, initargs=(os.getpid(),)),
-        iter(tasks),
-        set[Future[Replicate]](),
-    )
-    try:
-        while running := running | {
-            pool.submit(_replicate, plan, t) for t in islice(waiting, 2 * workers - len(running))
-        }:
-            finished, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in finished)
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
-def _watch_parent(parent: int) -> None:
-    """End this worker if the study is killed outright."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    if os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
-
-
-def _on_cluster(plan: Plan, tasks: list[Task], client: Client | str) -> Iterator[Replicate]:
-    try:
-        import distributed
-    except ImportError:
-        raise ImportError("A cluster needs Dask: install epimix with its 'dask' extra.") from None
-    with ExitStack() as stack:
-        if isinstance(client, str):
-            client = stack.enter_context(distributed.Client(client, set_as_default=False))
-        assert not isinstance(client, str)
-        # As a task, unlike scattered data, the plan is made again if the worker that holds it dies.
-        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan))
-        waiting, running = iter(tasks), distributed.as_completed(loop=client.loop)
-        while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
-            running.update([client.submit(_replicate, shared, t, pure=False) for t in islice(waiting, max(room, 0))])
-            if running.is_empty():
-                return
-            yield next(running).result()

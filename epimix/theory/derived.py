@@ -14,8 +14,8 @@ from epimix.utils.types import Array, Namespace
 class Derived:
     """Unless a method says otherwise, ``x`` has one row a draw."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self.analysis = analysis
+    def __init__(self, analysis: Analysis, rough: bool = False) -> None:
+        self.analysis, self.rough = analysis, rough
 
     @cached_property
     def labels(self) -> dict[str, Labels]:
@@ -28,7 +28,7 @@ class Derived:
 
     @cached_property
     def threshold(self) -> Threshold:
-        return Threshold(self.analysis.assumptions)
+        return Threshold(self.analysis.assumptions, self.rough)
 
     def transmission(self, x: np.ndarray) -> Transmission:
         return self.threshold.transmission(self.analysis.all_values(x), self.analysis.period("infectious", x))

@@ -29,8 +29,8 @@ class Threshold:
     A person's code says which kind they are, and at which of those levels they meet others.
     """
 
-    def __init__(self, assumptions: Assumptions) -> None:
-        self.assumptions = assumptions
+    def __init__(self, assumptions: Assumptions, rough: bool = False) -> None:
+        self.assumptions, self.rough = assumptions, rough
         self.population = population = assumptions.population
         population.require_known("R*")
         self.example, kind = kinds_of_people(assumptions)
@@ -51,7 +51,7 @@ class Threshold:
     def _matrices(self, draws: Transmission, households: Households) -> np.ndarray:
         """The mean offspring matrices by draw, before each row is divided by the size of its level."""
         kinds = {codes: np.array(codes) // len(self.meets) for codes, _ in households}
-        reach, types = Reach(draws, kinds.values()), self.meets.shape[1]
+        reach, types = Reach(draws, kinds.values(), self.rough), self.meets.shape[1]
         counts: dict[tuple[int, ...], dict[int, float]] = {codes: {} for codes in kinds}
         for (codes, place), number in households.items():
             counts[codes][place] = number

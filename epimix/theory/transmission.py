@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from epimix.analysis.assumptions import Assumptions
-from epimix.analysis.periods import Gamma, Period
+from epimix.analysis.distributions import Parametric, Period
 from epimix.data.population import Population
 from epimix.theory import reach
 from epimix.utils.rows import distinct
@@ -37,7 +37,7 @@ def kinds_of_people(assumptions: Assumptions) -> tuple[np.ndarray, np.ndarray]:
 class Transmission:
     """The parameters' ``values``, with one row a draw, as they act on each kind of person.
 
-    A gamma period may hold one mean and sd for each draw.
+    An estimated period may hold one mean and sd for each draw.
     """
 
     def __init__(
@@ -60,9 +60,9 @@ class Transmission:
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Infectious periods and their weights, by draw. A missed case's count in proportion to their infectivity."""
         period = self.infectious
-        if isinstance(period, Gamma) and period.estimated:
+        if isinstance(period, Parametric) and period.estimated:
             means, sds = np.asarray(period.mean), np.asarray(period.sd)
-            rules = [Gamma(mean=m, sd=s).nodes() for m, s in zip(means, sds, strict=True)]
+            rules = [period.at(m, s).nodes() for m, s in zip(means, sds, strict=True)]
             nodes, weights = np.array([rule[0] for rule in rules]), np.tile(rules[0][1], (len(self), 1))
         else:
             nodes, weights = (np.tile(part, (len(self), 1)) for part in period.nodes())
@@ -80,7 +80,9 @@ class Transmission:
 class Reach:
     """The chance that one member's household outbreak reaches another. Households are sorted arrays of kinds."""
 
-    def __init__(self, transmission: Transmission, households: Iterable[np.ndarray]) -> None:
+    def __init__(self, transmission: Transmission, households: Iterable[np.ndarray], rough: bool = False) -> None:
+        """If ``rough``, the members of a household that would have to be simulated are taken to be alike."""
+        self.rough = rough
         self.transmission, self.large, self.seeds = transmission, 0, iter(range(2**62))
         largest: dict[int, int] = {}
         for members in households:
@@ -104,5 +106,8 @@ class Reach:
         rate, quadrature = self.transmission.pair_rates(members), self.transmission.quadrature
         if len(members) <= reach.MAX_UNLIKE:
             return first @ reach.unlike(rate, *quadrature) @ reached
+        if self.rough:
+            chance = reach.alike(len(members), rate.mean((1, 2)), *quadrature)[:, -1, None, None]
+            return first @ (chance + (1 - chance) * np.eye(len(members))) @ reached
         repeats = math.ceil(min(max(1000, 100_000 / len(rate)) / self.large, 1e7 / len(members) ** 2))
         return first @ reach.simulated(rate, *quadrature, repeats, seed) @ reached

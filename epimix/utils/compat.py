@@ -5,9 +5,12 @@ Importing this module imports nothing heavy: each function imports what it needs
 
 from __future__ import annotations
 
+import io
 import logging
+import shutil
+import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +24,18 @@ NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of numba.njit
 
 # ArviZ 0.23 says this on import, once a day, and there is nothing that users need do about it.
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
-# PyTensor says this on import, but models are compiled with Numba, which needs no C++ compiler.
-logging.getLogger("pytensor.configdefaults").addFilter(lambda record: "g++ not detected" not in record.getMessage())
+
+
+def _needs_no_compiler(record: logging.LogRecord) -> bool:
+    """PyTensor says this once, on import, but models are compiled with Numba, which needs no C++ compiler."""
+    if "g++ not detected" not in record.getMessage():
+        return True
+    logging.getLogger(record.name).removeFilter(_needs_no_compiler)
+    return False
+
+
+if "pytensor" not in sys.modules and not shutil.which("g++"):
+    logging.getLogger("pytensor.configdefaults").addFilter(_needs_no_compiler)
 
 
 def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
@@ -37,8 +50,13 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
 
 def groups_of(result: Result) -> dict[str, xr.Dataset]:
     """A result's groups, as datasets."""
-    if hasattr(result, "children"):
+    if getattr(result, "children", None):
         return {name: node.to_dataset() for name, node in result.children.items()}
+    if hasattr(result, "data_vars"):
+        raise TypeError(
+            "This is one group of a result, as az.thin and az.extract return, and the whole result is needed. "
+            "To thin it, use idata.sel(draw=slice(None, None, 2))."
+        )
     if hasattr(result, "groups") and hasattr(result, "posterior"):
         return {name: getattr(result, name) for name in result.groups()}
     raise TypeError(f"Expected a result from em.fit, em.sample or pm.sample, not {type(result).__name__}.")
@@ -107,3 +125,31 @@ def kernel_of(function: Any) -> Callable[..., Any]:
     Unlike its wrapper it keeps no state, so chains can share it.
     """
     return function.vm.jit_fn
+
+
+def sheet_xml(page: Any) -> bytes:
+    """The source of one of openpyxl's read-only worksheets."""
+    with page._get_source() as source:
+        return source.read()
+
+
+def sheet_rows(page: Any, xml: bytes) -> Iterator[tuple[int, bool, list[tuple[int, object, bool, bool]]]]:
+    """Each stored row's number, whether it is hidden, and its cells: column, value, whether a formula, whether text.
+
+    openpyxl's own rows are padded with empty cells, and show either a formula or its value.
+    """
+    from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> Any:
+            cell, text = super().parse_cell(element), element.get("t") == "str" and element.find(VALUE_TAG) is not None
+            return cell["column"] - 1, cell["value"], element.find(FORMULA_TAG) is not None, text
+
+        def parse_extensions(self, element: Any) -> None:
+            """They would only draw warnings."""
+
+    book = page.parent
+    formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+    parser = Parser(io.BytesIO(xml), page._shared_strings, data_only=True, epoch=book.epoch, **formats)
+    for number, cells in parser.parse():
+        yield number, parser.row_dimensions.pop(str(number), {}).get("hidden") in ("1", "true"), cells
