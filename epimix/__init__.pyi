@@ -9,6 +9,7 @@ from .answers.attack_rates import secondary_attack_rate as secondary_attack_rate
 from .answers.checks import notes as notes
 from .answers.checks import predictive_check as predictive_check
 from .answers.comparison import compare as compare
+from .answers.predictive import posterior_predictive as posterior_predictive
 from .answers.residuals import residuals as residuals
 from .answers.reweighting import sensitivity as sensitivity
 from .answers.reweighting import with_priors as with_priors
@@ -39,6 +40,7 @@ from .reading.line_list import read as read
 from .reading.line_list import read_population as read_population
 from .reporting.explorer import PriorExplorer as PriorExplorer
 from .reporting.page import report as report
+from .sampling.convert import from_pymc as from_pymc
 from .sampling.run import fit as fit
 from .sampling.run import sample as sample
 from .simulation.outbreak import simulate as simulate

@@ -1,32 +1,34 @@
-"""A rate for each school, drawn from a common distribution. Each school is made a group type of its own."""
+"""A rate for each school from final sizes alone, with a regression of your own on the schools' ventilation.
+
+Without the regression, em.fit(data, varying="school") does this in one line.
+"""
 
 import numpy as np
 import pymc as pm
 
 import epimix as em
 
-people = em.Population.schools_and_workplaces().to_frame()
-people["group_type"] = people["group"].where(people["group_type"] == "school", "workplace")
-town = em.Population.from_frame(people)
-schools = list(town.group_types[:-1])  # sorted by name, so "workplace" is last
-
-by_school = dict(zip(schools, np.random.default_rng(1).lognormal(0.2, 0.4, len(schools)), strict=True))
-truth = em.Rates(lambda_H=0.3, lambda_G=by_school | {"workplace": 0.6}, lambda_C=0.2)
-outbreak = em.simulate(town, truth, min_cases=1000, seed=1)
+town = em.Population.schools_and_workplaces(households=120, schools=8, workplaces=12)
+schools = [f"school {k + 1}" for k in range(8)]
+stuffy = np.arange(8) % 2
+truth = em.Rates(0.2, {"school": 0.7, "workplace": 0.3}, 0.3, group_ratio=dict(zip(schools, 2.5**stuffy, strict=True)))
+data = em.simulate(town, truth, varying="school", min_cases=150, seed=1).final_size()
 
 with pm.Model(coords={"school": schools}) as model:
-    typical = pm.Normal("log_typical", 0, 1)
-    spread = pm.HalfNormal("spread", 0.5)
-    in_school = pm.LogNormal("lambda_school", typical, spread, dims="school")
-    at_work = pm.Exponential("lambda_workplace", 1)
+    effect = pm.LogNormal("stuffy_ratio", 0, 1)
+    spread = pm.HalfNormal("spread", 0.3)
+    ratio = effect**stuffy * pm.math.exp(spread * pm.Normal("score", dims="school"))
     em.OutbreakLikelihood(
         "outbreak",
-        observed=outbreak,
+        observed=data,
+        varying="school",
+        group_ratio=ratio,
         lambda_H=pm.Exponential("lambda_H", 1),
-        lambda_G=pm.math.concatenate([in_school, at_work[None]]),
+        lambda_G={"school": pm.Exponential("at_school", 1), "workplace": pm.Exponential("at_work", 1)},
         lambda_C=pm.Exponential("lambda_C", 1),
     )
 
 if __name__ == "__main__":
-    idata = pm.sample(model=model, chains=4, target_accept=0.9, random_seed=1)
-    print(em.summary(idata))
+    idata = em.sample(model, chains=2, draws=500, seed=1)  # the exact likelihood needs em.sample
+    print(em.summary(idata).loc[["stuffy_ratio", "spread", "R_star"]])
+    print(em.attribution(idata))

@@ -8,10 +8,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import reference
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
-from support import GAMMA, GROUPS, RATES, SMALL, allow_bias, assert_mean, assert_posterior, mixed_population
+from support import GAMMA, GROUPS, RATES, SMALL, allow_bias, assert_posterior, mixed_population
 
 import epimix as em
+from epimix.analysis.parameters import to_scale
 from epimix.model.build import ModelParts
 from epimix.model.tensors import UNCOMPILED
 from epimix.sampling import nuts
@@ -42,6 +44,8 @@ def test_pointwise_terms_loo_and_predictive_draws(kind, small):
     terms, first = idata.log_likelihood["outbreak"], idata.posterior["parameters"][0, 0].to_numpy()
     rates = em.Rates(first[0], dict(zip(GROUPS, first[1:3], strict=True)), first[3])
     assert terms.shape == (4, 1000, 50)
+    labelled = em.from_pymc(idata, model).log_likelihood["outbreak"]
+    np.testing.assert_array_equal(labelled.sel(household=7), terms[..., 6])
     assert terms[0, 0].sum() == pytest.approx(em.loglik(data, rates, **options))
     if kind == "complete":
         frame = small.to_frame()
@@ -105,7 +109,14 @@ def test_the_sampled_density_and_gradient_are_the_models_own():
     point = prior.jittered(1)
     value, gradient = evaluate(point)
     assert value == pytest.approx(in_numpy(point))
-    assert value == pytest.approx(model.compile_logp(mode=UNCOMPILED)({"parameters_ridge__": point}))
+    free = prior.ridge.backward(point)
+    named = {name: value for name, value in zip(prior.joint.names, free, strict=True) if "[" not in name}
+    for name in ("lambda_G", "susceptibility_ratio", "infectivity_ratio", "closure_factor"):
+        named[name] = free[[row.startswith(name) for row in prior.joint.names]]
+    period = prior.joint.analysis.period("infectious", prior.joint.free.vector(free))
+    named["p_H"], slope = to_scale("p_H", np.array(named.pop("lambda_H")), period)
+    own = remove_value_transforms(model).compile_logp(mode=UNCOMPILED)(named)
+    assert value == pytest.approx(own + slope + prior.ridge.log_jacobian(point))
     differences = [(in_numpy(point + h) - in_numpy(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)
 
@@ -137,14 +148,6 @@ def test_the_exact_model_is_never_sampled_wrongly(small):
         for attempt in (pm.sample, pm.find_MAP):
             with pytest.raises(ValueError, match=r"em\.sample"):
                 attempt()
-        pm.Potential("extra", -model["lambda_H"])
-    with pytest.raises(ValueError, match="unchanged"):
-        em.sample(model)
-
-
-def test_a_changed_model_is_sampled_as_changed(small):
-    idata = em.sample(pm.do(em.build_model(small), {"lambda_H": 5.0}), seed=1)
-    assert_mean(idata.posterior["parameters"][..., 0].mean("draw"), 1)  # cut off from the data, it keeps its prior
 
 
 def test_mismatched_assumptions_in_a_hand_written_model(small):

@@ -68,6 +68,8 @@ class Analysis:
         names = [closure.name for closure in assumptions.closures]
         if len(set(names)) < len(names):
             raise ValueError(f"Closures need different names, but these are {listed(names)}. Give each a name=.")
+        if assumptions.varying and not self.design.closed:
+            raise ValueError(f"varying= is for groups, which design={self.design.name!r} does not use.")
         infectious = assumptions.period("infectious")
         if self.likelihood == "augmented":
             refuse_unsupported(self)
@@ -281,6 +283,8 @@ class Analysis:
                 if design.closed
                 else "whoever brought the infection home is taken to have been recorded"
             )
+        if assumptions.varying:
+            facts["varying"] = f"each {assumptions.varying} has its own rate, and lambda_G is their median"
         if assumptions.background_incidence:
             facts["background incidence"] = "follows the series given, scaled to a mean of 1"
         if assumptions.closures:

@@ -28,6 +28,7 @@ PERIODS = ("latent", "incubation", "infectious", "infectiousness_profile", "seri
 FORMULAS = {"susceptibility": "susceptibility_ratio", "infectivity": "infectivity_ratio"}
 FORMULAS |= {"background_risk": "background_ratio"}
 ESTIMABLE = {"size_exponent": 0.8, "detection": 0.7, "undetected_infectivity": 0.5}  # each with an example
+MAX_VARYING = 2_000
 REPLACES = {"incubation": ("latent",), "infectiousness_profile": ("infectious",), "serial_interval": PERIODS[:-1]}
 
 
@@ -42,6 +43,7 @@ class SharedKeywords(TypedDict, total=False):
     background_risk: str | None
     detection: Estimable | None
     undetected_infectivity: Estimable | None
+    varying: str | None
 
 
 class AssumptionKeywords(SharedKeywords, total=False):
@@ -83,6 +85,7 @@ class Assumptions:
     closures: tuple[Closure, ...]
     estimable: Mapping[str, Estimable]
     background_incidence: Incidence
+    varying: str | None = None  # the type whose groups have rates of their own
 
     @classmethod
     def of(
@@ -108,9 +111,25 @@ class Assumptions:
         if "undetected_infectivity" in estimable and "detection" not in estimable:
             raise ValueError("undetected_infectivity= is for the cases that are missed, so it needs detection=.")
         incidence = as_incidence(given.get("background_incidence"), origin)
-        return cls(
-            population, origin, periods, covariates, as_closures(given.get("closures", ())), estimable, incidence
-        )
+        closures = as_closures(given.get("closures", ()))
+        return cls(population, origin, periods, covariates, closures, estimable, incidence, given.get("varying"))
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.varying, str | None):
+            raise TypeError(f"varying= takes the name of one group type, not {self.varying!r}.")
+        if self.varying is not None and self.varying not in self.population.group_types:
+            raise unknown("group type in varying=:", self.varying, self.population.group_types)
+        if len(self.varied) > MAX_VARYING:
+            raise ValueError(f"varying= takes up to {MAX_VARYING:,} groups, and there are {len(self.varied):,}.")
+
+    @cached_property
+    def varied(self) -> np.ndarray:
+        """The groups that have rates of their own."""
+        return self.population.group_levels[self.varying].units if self.varying else np.zeros(0, int)
+
+    @cached_property
+    def varied_labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.population.group_labels[self.varied]))
 
     @property
     def size_exponent(self) -> Estimable | None:
@@ -136,6 +155,12 @@ class Assumptions:
             sizes, row = np.unique(population.residents.clip(2), return_inverse=True)
             crowding = Covariates(None, ("size",), -np.log(sizes - 1.0)[:, None], row[population.household])
             effects.append(Effect("size_exponent", crowding, "lambda_H", logarithmic=True))
+        if self.varying:
+            level, count = population.group_levels[self.varying], len(self.varied)
+            row = np.where(level.unit >= 0, np.searchsorted(self.varied, level.unit), count)
+            effects.append(
+                Effect("group_ratio", Covariates(None, self.varied_labels, np.eye(count + 1, count), row), level.rate)
+            )
         return Strata(effects, [*(level.rate for level in population.levels), "background"], len(population))
 
     @property
@@ -179,6 +204,9 @@ class Assumptions:
             **{name: np.array(self._number(name, getattr(rates, name))) for name in ESTIMABLE},
             "lambda_G": rates.vector("lambda_G", self.population.group_types),
             **{ratio: rates.vector(ratio, self.covariates[name].terms) for name, ratio in FORMULAS.items()},
+            "group_ratio": rates.vector("group_ratio", self.varied_labels)
+            if rates.group_ratio
+            else np.ones(len(self.varied)),
             "closure_factor": np.array(
                 [c.factor if isinstance(c.factor, Real) else factors[c.name] for c in self.closures], dtype=float
             ),

@@ -1,4 +1,4 @@
-"""What multiplies the rate at which a person is infected: their covariates, and the size of their household."""
+"""What multiplies the rate at which a person is infected: their covariates, household size and group."""
 
 from __future__ import annotations
 
@@ -52,8 +52,12 @@ class Strata:
         parts = [values[e.parameter][..., None] if e.logarithmic else xp.log(values[e.parameter]) for e in self.effects]
         return xp.concatenate(parts, axis=-1)
 
-    def multipliers(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def multipliers(self, values: Mapping[str, np.ndarray], strata: np.ndarray | slice = slice(None)) -> np.ndarray:
         """By stratum and route, after any leading dimensions of the values."""
+        terms = self.terms[strata]
         if not self:
-            return np.ones((*np.shape(values["lambda_H"]), *self.terms.shape[:2]))
-        return np.exp(np.einsum("...t,srt->...sr", self.log_ratios(values), self.terms))
+            return np.ones((*np.shape(values["lambda_H"]), *terms.shape[:2]))
+        log_ratios = self.log_ratios(values)
+        return np.exp(log_ratios @ terms.reshape(-1, terms.shape[2]).T).reshape(
+            *log_ratios.shape[:-1], *terms.shape[:2]
+        )

@@ -48,6 +48,8 @@ def choices(
         flat |= {f"{name}[{label}]": v for label, v in value.items()} if isinstance(value, Mapping) else {name: value}
     chosen: dict[tuple[bool, str], Choice] = {}
     for name, value in flat.items():
+        if parameter_of(name) == "group_ratio":
+            raise ValueError("group_ratio takes its prior from group_sd. For another, write the model yourself.")
         if name not in valid:
             _require_absent(analysis, name, value, what, list(valid))
         for row in valid.get(name, ()):

@@ -190,6 +190,24 @@ _DECLARED = (
         off=0.0,
     ),
     Parameter(
+        name="group_ratio",
+        meaning="the group's own rate, over the typical rate for its type",
+        dim="group",
+        domain="positive",
+        labels=lambda analysis: analysis.assumptions.varied_labels,
+        prior=lambda *_: None,  # it follows from group_sd: see `JointPrior.pooled`
+        off=1.0,
+        off_by_default=lambda _: True,
+    ),
+    Parameter(
+        name="group_sd",
+        meaning="how much the groups' rates differ: the sd of their logs",
+        labels=lambda analysis: _scalar(bool(analysis.assumptions.varying)),
+        prior=lambda *_: DefaultPrior("HalfNormal", {"sigma": 0.5}),
+        typical=lambda _: 0.3,
+        off=0.0,
+    ),
+    Parameter(
         name="closure_factor",
         meaning="multiplies the rate during the closure",
         dim="closure",
@@ -226,9 +244,13 @@ R_STAR = Quantity(
     dim="population",
 )
 INFECTIONS = Quantity(name="infections", meaning="people infected, recorded or not, index cases included")
+GROUP_RATE = Quantity(name="group_rate", meaning="rate of contact with this very group", dim="group")
 PARAMETERS = {parameter.name: parameter for parameter in _DECLARED}
 PROBABILITIES = {p.name: p.probability.name for p in _DECLARED if p.probability}
-QUANTITIES = {q.name: q for q in (*_DECLARED, *(p.probability for p in _DECLARED if p.probability), R_STAR, INFECTIONS)}
+QUANTITIES = {
+    q.name: q
+    for q in (*_DECLARED, *(p.probability for p in _DECLARED if p.probability), R_STAR, INFECTIONS, GROUP_RATE)
+}
 
 
 def parameter_of(row: str) -> str:
@@ -243,6 +265,11 @@ def row_names(name: str, labels: Sequence[str] | None) -> list[str]:
 def is_probability(row: str) -> bool:
     """Whether a row only repeats a rate on the other scale."""
     return parameter_of(row) in PROBABILITIES.values()
+
+
+def is_headline(row: str) -> bool:
+    """Whether a row belongs in a short table, or in a figure with a panel for each."""
+    return parameter_of(row) not in ("group_ratio", "group_rate")
 
 
 def on_scale(row: str, scale: str) -> str:

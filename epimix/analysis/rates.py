@@ -33,6 +33,9 @@ class Rates:
         The rate ratio of each term in the ``background_risk=`` formula.
     size_exponent, detection, undetected_infectivity
         Their values, where the keywords of those names do not give them as numbers.
+    group_ratio, group_sd
+        With ``varying=``: what multiplies λ_G in each group of that type, by label. Without them, a simulation draws
+        them from a lognormal distribution with median 1, whose log has this sd.
     """
 
     lambda_H: float = 0.0
@@ -46,6 +49,8 @@ class Rates:
     size_exponent: float | None = None
     detection: float | None = None
     undetected_infectivity: float | None = None
+    group_ratio: Mapping[str, float] = field(default_factory=dict)
+    group_sd: float = 0.0
 
     def __post_init__(self) -> None:
         for name, default in ((f.name, f.default) for f in fields(self)):

@@ -11,7 +11,7 @@ from epimix.utils.types import Result
 
 
 def secondary_attack_rate(
-    idata: Result, *, direct: bool = False, draws: int = 1000, prob: float = 0.95
+    idata: Result, *, direct: bool = False, draws: int = 1000, prob: float = 0.95, var_name: str | None = None
 ) -> pd.DataFrame:
     """The share of the other members of a household who are infected after one introduction, by household size.
 
@@ -34,7 +34,7 @@ def secondary_attack_rate(
         One row for each household size, with ``mean``, ``sd``, ``median``, ``lower`` and ``upper``. The size counts
         immune members, and the share does not.
     """
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     analysis, x = fit.analysis, fit.thinned(min(draws, len(fit.x)))
     population, (example, kind) = analysis.population, kinds_of_people(analysis.assumptions)
     if population.household_sizes.max() < 2:

@@ -115,7 +115,9 @@ def _statistics(analysis: Analysis, value: np.ndarray) -> dict[str, float]:
     return found
 
 
-def predictive_check(idata: Result, *, draws: int = 400, prob: float = 0.95, seed: Seed = 0) -> pd.DataFrame:
+def predictive_check(
+    idata: Result, *, draws: int = 400, prob: float = 0.95, seed: Seed = 0, var_name: str | None = None
+) -> pd.DataFrame:
     """Compare the outbreak with replicates from the posterior that took off, reaching a quarter of its infections.
 
     A household study is replicated as its design says, with the same households and index cases.
@@ -127,7 +129,7 @@ def predictive_check(idata: Result, *, draws: int = 400, prob: float = 0.95, see
         a two-sided ``p_value``, and whether it is ``flagged`` (below 0.01, which takes at least 200 draws).
     """
     require_prob(prob)
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     observed = pd.Series(_statistics(fit.analysis, as_value(fit.analysis.data)), dtype=float)
     simulated = pd.DataFrame([_statistics(fit.analysis, value) for value in replicates(fit, draws, seed)], dtype=float)
     tail = np.minimum((simulated >= observed - 1e-12).sum(), (simulated <= observed + 1e-12).sum())
@@ -137,16 +139,16 @@ def predictive_check(idata: Result, *, draws: int = 400, prob: float = 0.95, see
     return table.assign(flagged=table["p_value"] < FLAG_BELOW).rename_axis("statistic")
 
 
-def notes(idata: Result) -> list[str]:
+def notes(idata: Result, *, var_name: str | None = None) -> list[str]:
     """What a reader of the estimates should know, in plain words.
 
     It covers poor convergence, what the data cannot estimate or tell apart, posteriors that are mostly their prior,
     priors or assumptions that conflict with the data, signs of missed cases, and the pseudolikelihood's bias. Whether
     the model fits is otherwise left to `predictive_check` and `residuals`; `report` has them all.
     """
-    fit = Fit.of(idata)
-    analysis, free = fit.analysis, fit.free.reshape(-1, fit.free.shape[-1])
-    names = list(fit.record["priors"])
+    fit = Fit.of(idata, var_name)
+    analysis, free = fit.analysis, fit.free.reshape(len(fit.x), -1)
+    names = fit.names
     found = convergence_notes(idata) + cautions(analysis)
     if analysis.data.timed and analysis.data.case.all():
         found.append("Everyone in the data is a case. If people who stayed well are missing, the rates are too high.")

@@ -86,6 +86,8 @@ def compare(
             "compare is not supported with likelihood='augmented', which missed cases, unknown outcomes and undated "
             "cases need here. Fit the fullest model, and see whether its rates stay clear of 0."
         )
+    if analysis.assumptions.varying:
+        raise ValueError("compare is not supported with varying=. Fit it, and see whether group_sd stays clear of 0.")
     candidates = _candidates(analysis, [drop] if isinstance(drop, str) else drop)
     rng, rows, fitted = np.random.default_rng(sampling.get("seed")), dict[str, dict[str, float]](), {}
     for name, candidate in candidates.items():

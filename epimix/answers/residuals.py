@@ -9,7 +9,7 @@ from epimix.posterior.fit import Fit
 from epimix.utils.types import Result, Seed
 
 
-def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
+def residuals(idata: Result, *, seed: Seed = 0, var_name: str | None = None) -> pd.DataFrame:
     """Time-rescaling residuals for timed data, at the posterior median.
 
     Each person's clock is rescaled by their own hazard of infection (or of onset), up to that event or the end of
@@ -22,7 +22,7 @@ def residuals(idata: Result, *, seed: Seed = 0) -> pd.DataFrame:
         One row for each person but the index cases, by id: ``rescaled_time`` and ``case``. For cases, ``residual``
         is the rescaled time that everyone spent at risk since the case before: independent Exponential(1) values.
     """
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     if not fit.analysis.data.timed:
         raise ValueError("Residuals need times. For final sizes use em.predictive_check.")
     if fit.analysis.likelihood == "augmented":

@@ -12,8 +12,10 @@ from arviz_stats.base import array_stats
 
 from epimix.errors import warn
 from epimix.likelihoods.evaluate import likelihood_of
-from epimix.posterior.diagnostics import conflict_notes, posterior_rows
-from epimix.posterior.fit import Fit, make_result
+from epimix.posterior.diagnostics import by_chain_and_draw, conflict_notes, posterior_rows
+from epimix.posterior.fit import Fit
+from epimix.posterior.result import result_groups
+from epimix.utils import compat
 from epimix.utils.types import Result
 
 if TYPE_CHECKING:
@@ -56,6 +58,8 @@ def refit(fit: Fit, joint: JointPrior, **options: Unpack[SamplingKeywords]) -> R
     from epimix.sampling.run import sample
 
     before = {name: value for name, value in fit.record["sampling"].items() if name != "reweighted"}
+    if before["sampler"] == "PyMC":
+        before = {name: before[name] for name in ("draws", "chains")}
     return sample(assemble(joint), **before | options)  # type: ignore[arg-type]
 
 
@@ -81,28 +85,36 @@ def with_priors(idata: Result, priors: Priors, **sampling: Unpack[SamplingKeywor
     else:
         # Systematic resampling keeps the draws in order, so ArviZ's effective sample sizes still hold.
         chosen = np.searchsorted(weights.cumsum(), (np.arange(len(weights)) + 0.5) / len(weights))
-        free = fit.free.reshape(len(weights), -1)[chosen].reshape(fit.free.shape)
+        x = fit.x[chosen].reshape(*fit.free.shape[:2], -1)
         settings, hidden = fit.record["sampling"] | {"reweighted": True}, fit.hidden and fit.hidden.resampled(chosen)
-        result = make_result(new, free, fit.groups["sample_stats"], settings, hidden)
-        for note in conflict_notes(new, free):
+        groups = result_groups(fit.analysis, new, x, settings, hidden)
+        if "sample_stats" in fit.groups:
+            statistics = fit.groups["sample_stats"].map(by_chain_and_draw)
+            groups["sample_stats"] = statistics.assign_coords({d: groups["posterior"][d] for d in ("chain", "draw")})
+        result = compat.make_result(groups)
+        for note in conflict_notes(new, x[..., new.free.place]):
             warn(note)
     result.posterior.attrs["update"] = f"{'refitted' if weights is None else 'reweighted'} ({why})"
     return result
 
 
-def sensitivity(idata: Result) -> pd.DataFrame:
+def sensitivity(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity of each row of `summary` to the priors and to the likelihood.
 
     Above 0.05 is sensitive. The exact and augmented likelihoods cannot be evaluated, so that column is NaN.
     """
     from arviz_stats import psense
 
-    fit = Fit.of(idata)
-    dims, rows = ("chain", "draw"), {name: v for name, v in posterior_rows(idata).items() if np.ptp(v)}
+    fit = Fit.of(idata, var_name)
+    dims, rows = ("chain", "draw"), {name: v for name, v in posterior_rows(fit.result).items() if np.ptp(v)}
     groups = {
         "posterior": xr.Dataset({"value": ((*dims, "row"), np.stack(list(rows.values()), axis=-1))}),
-        "log_prior": xr.Dataset({"all": (dims, fit.groups["log_prior"]["parameters"].sum("parameter").to_numpy())}),
     }
+    if "log_prior" in fit.groups:
+        terms = (
+            by_chain_and_draw(v).to_numpy().reshape(*fit.free.shape[:2], -1) for v in fit.groups["log_prior"].values()
+        )
+        groups["log_prior"] = xr.Dataset({"all": (dims, sum(part.sum(-1) for part in terms))})
     if fit.analysis.has_density:
         likelihood = likelihood_of(fit.analysis)
         values = np.reshape([likelihood.logp(x) for x in fit.x], fit.free.shape[:2])

@@ -122,6 +122,7 @@ def what_if(
     draws: int = 400,
     prob: float = 0.95,
     seed: Seed = 0,
+    var_name: str | None = None,
 ) -> pd.DataFrame:
     """Simulate the outbreak again under interventions, beside a baseline on the same random numbers.
 
@@ -149,7 +150,7 @@ def what_if(
         A row for the baseline and for each scenario: mean ``cases`` and ``averted``, each with an interval.
     """
     require_prob(prob)
-    fit, rng = Fit.of(idata), np.random.default_rng(seed)
+    fit, rng = Fit.of(idata, var_name), np.random.default_rng(seed)
     analysis = fit.analysis
     if analysis.design.needs_a_case:
         raise ValueError(
@@ -200,7 +201,12 @@ def what_if(
 
 
 def critical_coverage(
-    idata: Result, *, efficacy: float = 1.0, strategy: str | Sequence[str] | None = None, prob: float = 0.95
+    idata: Result,
+    *,
+    efficacy: float = 1.0,
+    strategy: str | Sequence[str] | None = None,
+    prob: float = 0.95,
+    var_name: str | None = None,
 ) -> pd.DataFrame:
     """The vaccination coverage that brings R* down to 1, solved in each posterior draw.
 
@@ -225,7 +231,7 @@ def critical_coverage(
         probability that it is ``reachable``, and the ``answer`` in words.
     """
     require_prob(prob)
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     if "lambda_C" not in fit.analysis.labels:
         raise ValueError(
             f"With design={fit.analysis.design.name!r} the data say nothing of spread between households, or of R*."

@@ -17,14 +17,20 @@ from epimix.posterior.tables import summarise
 from epimix.utils.types import Result, Seed
 
 
-def _with_times(idata: Result) -> Fit:
-    if not (fit := Fit.of(idata)).analysis.data.timed:
+def _with_times(idata: Result, var_name: str | None) -> Fit:
+    if not (fit := Fit.of(idata, var_name)).analysis.data.timed:
         raise ValueError("Final sizes do not say who was infected first. em.attribution gives the overall shares.")
     return fit
 
 
 def attribution(
-    idata: Result, *, latent: PeriodLike | None = None, draws: int = 400, prob: float = 0.95, seed: Seed = 0
+    idata: Result,
+    *,
+    latent: PeriodLike | None = None,
+    draws: int = 400,
+    prob: float = 0.95,
+    seed: Seed = 0,
+    var_name: str | None = None,
 ) -> pd.DataFrame:
     """The posterior share of this outbreak's infections that came by each route. Index cases are left out.
 
@@ -46,7 +52,7 @@ def attribution(
     pandas.DataFrame
         One row a route, with ``mean``, ``sd``, ``median``, ``lower`` and ``upper``. The means sum to 1.
     """
-    fit, rng = Fit.of(idata), np.random.default_rng(seed)
+    fit, rng = Fit.of(idata, var_name), np.random.default_rng(seed)
     analysis, period = fit.analysis, None
     facts = analysis.describe()
     periods = {
@@ -69,12 +75,12 @@ def attribution(
     return table
 
 
-def case_sources(idata: Result, *, draws: int = 400) -> pd.DataFrame:
+def case_sources(idata: Result, *, draws: int = 400, var_name: str | None = None) -> pd.DataFrame:
     """For timed data, the posterior probability of each route (columns) for each case (rows, by id).
 
     If the index case is unknown, what a row lacks of 1 is the chance of having been it.
     """
-    fit = _with_times(idata)
+    fit = _with_times(idata, var_name)
     require_infections(fit.analysis)
     analysis, cases = fit.analysis, np.flatnonzero(fit.analysis.data.case & ~fit.analysis.data.conditioned_on)
     if analysis.likelihood == "augmented":
@@ -86,13 +92,13 @@ def case_sources(idata: Result, *, draws: int = 400) -> pd.DataFrame:
     return pd.DataFrame(chance, pd.Index(analysis.population.ids[cases], name="id"), analysis.route_names)
 
 
-def infection_probability(idata: Result) -> pd.Series:
+def infection_probability(idata: Result, *, var_name: str | None = None) -> pd.Series:
     """Each person's posterior probability of having been infected, by id.
 
     It is 1 for a case. For others it allows for ``detection=``, for an unknown outcome and, in a running outbreak, for
     being still latent. With hidden infections it is the share of the stored histories, so is good to about 0.03.
     """
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     analysis, chance = fit.analysis, 1.0 * fit.analysis.data.case
     if analysis.hides_infections or analysis.likelihood == "augmented":
         chance = np.mean([hidden["infected"] for _, hidden in fit.kept(len(fit.x))], axis=0)
@@ -107,7 +113,9 @@ def infection_probability(idata: Result) -> pd.Series:
     return pd.Series(chance, pd.Index(analysis.population.ids, name="id"), name="infection_probability")
 
 
-def infectors(idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Seed = 0) -> pd.DataFrame:
+def infectors(
+    idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Seed = 0, var_name: str | None = None
+) -> pd.DataFrame:
     """For timed data, each recorded case's likeliest infectors, who may themselves have been missed.
 
     Parameters
@@ -124,7 +132,7 @@ def infectors(idata: Result, *, top: int | None = 3, draws: int = 1000, seed: Se
     pandas.DataFrame
         With ``id``, ``infector`` (empty for the background hazard) and ``probability``.
     """
-    fit = _with_times(idata)
+    fit = _with_times(idata, var_name)
     population, drawn = (
         fit.analysis.population,
         list(histories(fit, draws, np.random.default_rng(seed), infectors=True)),

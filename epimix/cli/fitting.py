@@ -117,6 +117,7 @@ def fit(
     show_facts(data.describe() | dict(data.source))
 
     import epimix as em
+    from epimix.analysis.parameters import is_headline
 
     priors = options.priors_from(prior)
     model = em.build_model(
@@ -127,7 +128,8 @@ def fit(
     idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
     summary, attributes = em.summary(idata), idata.posterior.attrs
     say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")
-    show_table(summary[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
+    shown = summary[summary.index.map(is_headline).to_numpy(bool)]
+    show_table(shown[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
     if not data.study_design.closed and data.population.household_sizes.max() > 1:
         show_table(em.secondary_attack_rate(idata)[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
     with writing_together(folder, files, overwrite) as new:

@@ -160,6 +160,7 @@ def assumption_options(
     undetected_infectivity: Annotated[
         str | None, Option(help="How infectious a missed case is beside a recorded one, likewise.")
     ] = None,
+    varying: Annotated[str | None, Option(help="A group type whose groups each get a rate of their own.")] = None,
 ) -> Options:
     written = {
         "latent": latent,
@@ -175,6 +176,7 @@ def assumption_options(
         **{name: notation(text, f"--{name.replace('_', '-')}") for name, text in written.items() if text},
         "background_incidence": background_incidence and _series(background_incidence),
         "background_risk": background_risk,
+        "varying": varying,
         "susceptibility": susceptibility,
         "infectivity": infectivity,
         "closures": [notation(text, "--closure") for text in closure] if closure else None,

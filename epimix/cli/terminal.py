@@ -18,7 +18,7 @@ _FLAGS = (
     "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
     "priors|closures|design|follow_up|coprimary|groups|group_sizes|population_size|household_sizes|size_exponent|"
     "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk|detection|"
-    "undetected_infectivity|undated|untested|ignore_non_case_times"
+    "undetected_infectivity|varying|undated|untested|ignore_non_case_times"
 )
 _shown: set[str] = set()
 

@@ -16,8 +16,8 @@ def no_density(analysis: Analysis) -> str:
     hidden = what_is_hidden(analysis.data, analysis.assumptions.misses_cases)
     return (
         f"The augmented likelihood{f', which {hidden} need here,' if hidden else ''} has no density to evaluate or "
-        "maximise, or for pm.sample or a hand-written model to use. Use em.fit, or em.sample on the model from "
-        "em.build_model. The final sizes of separate households do have one."
+        "maximise, or for pm.sample to use. Use em.fit or em.sample(model), which also sample what is hidden. "
+        "The final sizes of separate households do have one."
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.free import FreeParameters
@@ -110,6 +111,7 @@ class Likelihood:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.population, self.strata = analysis, analysis.population, analysis.assumptions.strata
+        self._terms: dict[int | None, np.ndarray | coo_array] = {}
 
     def logp(self, x: Array, b: Backend = NUMPY, households: int | None = None) -> Array:
         """The log-likelihood; given the number of ``households``, one term for each."""
@@ -132,10 +134,23 @@ class Likelihood:
 
     def multipliers(self, x: Array, b: Backend, route: int | None = None) -> Array:
         """What multiplies the rates: by stratum and route, or by stratum for one route."""
-        terms = self.strata.terms[:, self.analysis.routes if route is None else self.analysis.routes[route]]
-        log_ratios = self.strata.log_ratios(self.analysis.values(x), b.xp)
-        flat = b.xp.exp(b.data(f"terms.{route}", terms.reshape(-1, terms.shape[-1])) @ log_ratios)
-        return flat.reshape((-1, terms.shape[1])) if route is None else flat
+        if route not in self._terms:
+            terms = self.strata.terms[:, self.analysis.routes if route is None else self.analysis.routes[route]]
+            terms = terms.reshape(-1, terms.shape[-1])
+            self._terms[route] = coo_array(terms) if self.analysis.assumptions.varying else terms
+        terms, log_ratios = self._terms[route], self.strata.log_ratios(self.analysis.values(x), b.xp)
+        if isinstance(terms, np.ndarray):
+            flat = b.xp.exp(b.data(f"terms.{route}", terms) @ log_ratios)
+        else:  # there is a term for each group, and each stratum has only one of them
+            parts = {
+                "row": terms.row.astype(int),
+                "term": terms.col.astype(int),
+                "value": terms.data,
+                "size": terms.shape[0],
+            }
+            row, term, value, size = (b.data(f"terms.{route}.{name}", part) for name, part in parts.items())
+            flat = b.xp.exp(b.add_up(value * log_ratios[term], row, size))
+        return flat.reshape((-1, len(self.analysis.routes))) if route is None else flat
 
     def infectivity(self, x: Array, b: Backend = NUMPY) -> Array:
         """The multiplier for each row of the infectivity covariates."""

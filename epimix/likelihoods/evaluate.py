@@ -41,6 +41,8 @@ def loglik(data: Data, rates: Rates, **assumptions: Unpack[AssumptionKeywords]) 
     analysis = Analysis.of(
         data, assumptions, f"Give likelihood='pseudo', or 'exact' for up to {MAX_CASES} cases.", of_rates(rates)
     )
+    if analysis.assumptions.varying and not rates.group_ratio:
+        raise ValueError("With varying=, the rates need a group_ratio for each group.")
     x, likelihood = analysis.vector(rates), likelihood_of(analysis)
     if isinstance(likelihood, TimedLikelihood):
         likelihood.require_sources(np.ones(len(x)))

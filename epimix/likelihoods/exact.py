@@ -16,8 +16,8 @@ from epimix.utils.types import Array
 
 MAX_CASES = 12
 NO_DENSITY = (
-    "The exact final-size likelihood has no density that pm.sample or a hand-written model could use. "
-    "Sample the model from em.build_model, unchanged, with em.sample(model); or use likelihood='pseudo'."
+    "The exact final-size likelihood has no density for pm.sample or pm.find_MAP to use. Sample the model with "
+    "em.sample(model), which also samples the hidden contacts."
 )
 
 

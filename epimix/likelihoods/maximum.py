@@ -254,6 +254,8 @@ def mle(
     analysis = Analysis.of(data, assumptions, no_exact)
     if not analysis.has_density:
         raise ValueError(no_density(analysis) if analysis.likelihood == "augmented" else no_exact)
+    if analysis.assumptions.varying:
+        raise ValueError("mle is not supported with varying=, which pools the groups through a prior. Use em.fit.")
     chosen = choices(analysis, fixed or {}, "parameter")
     if any(not isinstance(value, Real) and value is not analysis.stated.get(s) for s, (_, value) in chosen.items()):
         raise TypeError("fixed= takes numbers. For priors, use em.fit.")

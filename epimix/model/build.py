@@ -7,22 +7,18 @@ from typing import Unpack
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.assumptions import AssumptionKeywords
 from epimix.analysis.cautions import cautions
-from epimix.analysis.parameters import QUANTITIES
 from epimix.data import Data
 from epimix.data.cautions import require_estimable
 from epimix.errors import warn
 from epimix.likelihoods.base import Likelihood, PoissonApproximation
 from epimix.likelihoods.evaluate import likelihood_of
 from epimix.model.distribution import derived_assumptions, observe
-from epimix.model.joint_prior import JointPrior, PriorDistribution
-from epimix.model.tensors import CONSTANTS, Call, DistributionVariable
-from epimix.theory.derived import Derived
-from epimix.utils import compat
+from epimix.model.joint_prior import JointPrior, PriorLayout
+from epimix.model.variables import add_parameters
 from epimix.utils.types import Priors, Tensor
 
 
@@ -31,38 +27,18 @@ class ModelParts:
     """What `build_model` put into a model."""
 
     likelihood: Likelihood
-    prior: PriorDistribution
+    prior: PriorLayout
     variables: tuple[str, ...]
 
     @staticmethod
     def of(model: pm.Model) -> ModelParts | None:
-        """None for a model that was written by hand, copied or added to."""
+        """None for a model that was written by hand or copied, or whose density was added to."""
         parts = getattr(model, "_epimix", None)
-        return parts if parts is not None and parts.variables == tuple(model.named_vars) else None
+        return parts if parts is not None and parts.variables == _in_density(model) else None
 
 
-def _add_priors(prior: PriorDistribution) -> dict[str, Tensor]:
-    model, analysis = pm.modelcontext(None), prior.joint.analysis
-    derived = Derived(analysis)
-    dims = {name: labels and QUANTITIES[name].dim for name, labels in derived.labels.items()}
-    model.add_coord("parameter", prior.joint.names)
-    for name, labels in derived.labels.items():
-        if labels is not None:
-            model.add_coord(dims[name], list(labels))
-    variable = compat.call_random(DistributionVariable(prior, "Priors"), np.zeros(1))
-    free = model.register_rv(variable, "parameters", dims=("parameter",), default_transform=prior)
-    entries = prior.joint.entries(free, CONSTANTS)
-    values = {
-        name: pm.Deterministic(name, pt.stack(entries[place]) if dims[name] else entries[place], dims=dims[name])
-        for name, place in analysis.where.items()
-    }
-    x = pt.concatenate([pt.atleast_1d(value) for value in values.values()])
-    for name, value in derived.probabilities(x, pt).items():
-        pm.Deterministic(name, value, dims=dims[name])
-    if analysis.has_r_star:
-        r_star = Call(derived.r_star_at, len(analysis.population.outbreak_labels) or 1)(x)
-        pm.Deterministic("R_star", r_star if dims["R_star"] else r_star[0], dims=dims["R_star"])
-    return values
+def _in_density(model: pm.Model) -> tuple[str, ...]:
+    return tuple(variable.name for variable in (*model.basic_RVs, *model.potentials))
 
 
 def rate_priors(
@@ -81,7 +57,7 @@ def rate_priors(
     require_estimable(data)
     untimed = analysis.likelihood == "onsets" and analysis.assumptions.period("latent") is None
     rough = PoissonApproximation.from_final_size(analysis) if untimed else likelihood_of(analysis).approximation()
-    values = _add_priors(PriorDistribution(JointPrior(analysis, priors, shared_group_rate), rough))
+    values = add_parameters(PriorLayout(JointPrior(analysis, priors, shared_group_rate), rough))
     next(iter(values.values())).tag.derived_for = derived_assumptions(analysis)
     return values
 
@@ -102,7 +78,8 @@ def build_model(
     shared_group_rate
         Estimate one λ_G for all group types.
     **assumptions
-        ``latent``, ``infectious``: a number, a frozen ``scipy.stats`` distribution or a `Gamma`.
+        ``latent``, ``infectious``: a number, a `Gamma`, `LogNormal` or `Weibull`, or a distribution from
+        ``scipy.stats`` or PreliZ.
         ``likelihood``: for final sizes, ``"exact"`` (the default with groups) or ``"pseudo"``. ``"augmented"`` samples
         the whole history, and is chosen when cases are missed or undated, or outcomes are unknown.
         ``susceptibility``, ``infectivity``: formulas over the line list's other columns.
@@ -115,6 +92,7 @@ def build_model(
         ``background_risk``: a formula whose ratios multiply the background alone.
         ``detection``: the chance that an infection is recorded as a case. ``undetected_infectivity``: how infectious a
         missed case is, beside a recorded one. Each is a number, ``"estimate"`` or a prior.
+        ``varying``: a group type whose groups each get their own λ_G, pooled around a common one.
     """
     joint = JointPrior(Analysis.of(data, assumptions), priors, shared_group_rate)
     model = assemble(joint)
@@ -127,8 +105,8 @@ def assemble(joint: JointPrior) -> pm.Model:
     require_estimable(joint.analysis.data)
     likelihood = likelihood_of(joint.analysis)
     likelihood.require_sources(joint.free.vector(np.ones(len(joint.names))))
-    prior = PriorDistribution(joint, likelihood.approximation())
+    prior = PriorLayout(joint, likelihood.approximation())
     with pm.Model(model=None) as model:
-        observe("outbreak", likelihood, _add_priors(prior))
-    model._epimix = ModelParts(likelihood, prior, tuple(model.named_vars))
+        observe("outbreak", likelihood, add_parameters(prior))
+    model._epimix = ModelParts(likelihood, prior, _in_density(model))
     return model

@@ -8,7 +8,6 @@ from numbers import Real
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Transform
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.free import Choice, FreeParameters, choices
@@ -27,7 +26,6 @@ from epimix.likelihoods.backend import NUMPY, Backend
 from epimix.likelihoods.base import PoissonApproximation
 from epimix.model.priors import Prior
 from epimix.model.ridge import UNBOUNDED, Ridge, slopes
-from epimix.model.tensors import CONSTANTS
 from epimix.utils.types import Array, Estimable, Priors, Scalar, Tensor
 
 
@@ -59,6 +57,7 @@ class JointPrior:
         self.priors = [self._prior(name, *found) for name, found in zip(self.names, self.free.declared, strict=True)]
         self.lower, self.upper = np.array([self._bounds(prior) for prior in self.priors]).T
         self.width = np.minimum(self.upper - self.lower, UNBOUNDED)
+        self.groups = len(analysis.assumptions.varied)
 
     def _prior(self, name: str, parameter: Parameter, label: int) -> Prior:
         rows = row_names(parameter.name, self.analysis.labels[parameter.name])
@@ -80,14 +79,31 @@ class JointPrior:
             raise ValueError(f"With an estimated infectious period, a prior on {prior.scale} must span 0 to 1.")
         return np.sort(from_scale(prior.scale, ends, self.analysis.period("infectious")))
 
-    def entries(self, free: Tensor, b: Backend) -> list[Tensor]:
-        """Each entry of ``x``, as a scalar."""
-        fixed = b.data("fixed", self.free.fixed)
-        return [free[..., k] if k >= 0 else fixed[i] for i, k in enumerate(self.free.index)]
+    def tensor(self, free: Tensor, b: Backend, scores: Tensor | None = None) -> Tensor:
+        """``x`` as a graph. With ``scores``, as `pooled`."""
+        fixed, where = b.data("fixed", self.free.fixed), self.analysis.where
+        block = where.get("group_ratio", slice(0, 0))
+        entries = {
+            i: free[k] if k >= 0 else fixed[i]
+            for i, k in enumerate(self.free.index)
+            if not block.start <= i < block.stop
+        }  # type: ignore[union-attr]
+        x = pt.stack(list(entries.values()))
+        if not self.groups:
+            return x
+        ratios = fixed[block] if scores is None else pt.exp(entries[where["group_sd"]] * scores)  # type: ignore[index]
+        return pt.concatenate([x[: block.start], ratios, x[block.start :]])  # type: ignore[union-attr]
+
+    def pooled(self, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """``x``, given also each varying group's score, whose prior is the standard normal."""
+        x, where = self.free.vector(free), self.analysis.where
+        if self.groups:
+            x[..., where["group_ratio"]] = np.exp(x[..., where["group_sd"], None] * scores)
+        return x
 
     def scaled(self, free: Array, b: Backend = NUMPY) -> list[tuple[Array, Scalar]]:
         """Each parameter on the scale of its prior, with the log of that map's slope."""
-        x = self.free.vector(free) if b is NUMPY else pt.stack(self.entries(free, b))
+        x = self.free.vector(free) if b is NUMPY else self.tensor(free, b)
         period = self.analysis.period("infectious", x)
         mean = period.mean if period.estimated else b.data("mean", period.mean)
         return [to_scale(prior.scale, free[..., k], period, b.xp, mean) for k, prior in enumerate(self.priors)]
@@ -106,9 +122,10 @@ class JointPrior:
         return np.stack([from_scale(p.scale, values[..., k], period) for k, p in enumerate(self.priors)], axis=-1)
 
     def spread(self, size: int) -> np.ndarray:
-        """A Latin hypercube of draws from the priors, the same every time."""
+        """A Latin hypercube of draws of ``x`` from the priors, the same every time."""
         levels = np.tile((np.arange(size)[:, None] + 0.5) / size, len(self.names))
-        return self.quantiles(np.random.default_rng(0).permuted(levels, axis=0))
+        rng = np.random.default_rng(0)
+        return self.pooled(self.quantiles(rng.permuted(levels, axis=0)), rng.normal(size=(size, self.groups)))
 
     def describe(self) -> dict[str, str]:
         """Each prior in words, under the name of the scale that it is on."""
@@ -116,24 +133,24 @@ class JointPrior:
         for name, prior in zip(self.names, self.priors, strict=True):
             label = f"{name} × mean infectious period" if prior.scale == "contacts" else on_scale(name, prior.scale)
             facts[label] = str(prior)
+        if self.groups:
+            facts["group_ratio"] = "LogNormal(mu=0, sigma=group_sd)"
         return facts | {name: f"fixed at {value:g}" for name, value in self.fixed().items()}
 
     def fixed(self) -> dict[str, float]:
         """The numbers that were given, under the names of their scales."""
-        chosen = self.free.chosen.items()
+        chosen = [item for item in self.free.chosen.items() if parameter_of(item[0]) != "group_ratio"]
         return {on_scale(row, scale): float(value) for row, (scale, value) in chosen if isinstance(value, Real)}
 
 
-class PriorDistribution(Transform):
-    """The joint prior as one PyMC variable, which is also its own transform to `Ridge` coordinates."""
-
-    name, ndim_supp = "ridge", 1
+class PriorLayout:
+    """The joint prior, with `Ridge` coordinates and a starting point that suit the data."""
 
     def __init__(self, joint: JointPrior, approximation: PoissonApproximation) -> None:
         self.joint, self.shape = joint, (len(joint.names),)
         self.guess, information = approximation.guess(joint.free)
         self.ridge = Ridge(joint.names, joint.lower, joint.width, slopes(joint.names, information))
-        self.start = self._start()
+        self.start, self.covariance = self._start(), np.linalg.inv(information)
 
     def ridge_in(self, b: Backend) -> Ridge:
         return Ridge(
@@ -151,21 +168,3 @@ class PriorDistribution(Transform):
         """Coordinates from which to start a chain."""
         reach = np.where(self.joint.lower < 0, 0.1, 1)  # an exponent's whole range is only a few units here
         return self.ridge.forward(self.start) + reach * np.random.default_rng(seed).uniform(-1, 1, self.shape)
-
-    def logp(self, value: Tensor, x: Tensor) -> Tensor:
-        return sum(self.joint.log_densities(value, CONSTANTS))
-
-    def draw(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
-        return self.joint.quantiles(rng.random(self.shape))
-
-    def support_point(self) -> Tensor:
-        return pt.as_tensor(self.start)
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.ridge_in(CONSTANTS).forward(value, pt)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.ridge_in(CONSTANTS).backward(value, pt)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.ridge_in(CONSTANTS).log_jacobian(value, pt)

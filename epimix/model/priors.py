@@ -58,6 +58,7 @@ class Prior:
     lower: float
     upper: float
     numbers: list[float] = field(default_factory=list)
+    given: Tensor | None = None  # as the user wrote it
 
     @classmethod
     def of(cls, given: Estimable, name: str, scale: str, part: tuple[int, int] = (0, 1)) -> Prior:
@@ -65,7 +66,7 @@ class Prior:
         if isinstance(given, Prior):
             return given
         numbers: list[float] = []
-        dist = _rebuild(_as_pymc(given, name), name, part, numbers)
+        dist = _rebuild(given := _as_pymc(given, name), name, part, numbers)
         if dist.ndim or not dist.dtype.startswith("float") or "flat" in str(dist.owner.op.name).lower():
             raise ValueError(f"The prior for {name} must be a proper, continuous distribution of one number.")
         lower, upper = _support(dist)
@@ -82,7 +83,7 @@ class Prior:
                 f"The prior for {name} has mass outside the range of {scale}, {least:g} to {most:g}: it runs from "
                 f"{lower:g} to {upper:g}. Valid: {valid}, or any prior that pm.Truncated cuts to that range."
             )
-        return cls(scale, dist, lower, upper, numbers)
+        return cls(scale, dist, lower, upper, numbers, given)
 
     def logp(self, value: Array) -> Array:
         return self._numeric(value) if isinstance(value, np.ndarray) else pm.logp(self.dist, value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -119,6 +120,43 @@ def _call_from_numba(op: Call) -> Any:
 compat.register_numba(Call, _call_from_numba)
 
 
+@compat.differentiable
+class Density(Op):
+    """A NumPy function from a vector to a log-density and its gradient. It may change between calls."""
+
+    __props__ = ("function",)
+
+    def __init__(self, function: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> None:
+        self.function = function
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0], outputs[1][0] = map(np.asarray, self.function(inputs[0]))
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+
+def _density_from_numba(op: Density) -> Any:
+    function = op.function
+
+    @numba.njit
+    def call(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with numba.objmode(value="float64", gradient="float64[::1]"):
+            value, gradient = function(x)
+        return np.asarray(value), gradient
+
+    return call
+
+
+compat.register_numba(Density, _density_from_numba)
+
+
 class Distribution(Protocol):
     """A distribution over arrays of one shape, given a vector of parameters."""
 
@@ -136,18 +174,18 @@ class DistributionVariable(RandomVariable):
 
     def __init__(self, distribution: Distribution, name: str, **options: Any) -> None:
         self.distribution, self._print_name = distribution, (name, rf"\operatorname{{{name}}}")
-        signature = "(p)->(n)" if len(distribution.shape) == 1 else "(p)->(n,k)"
-        super().__init__(name=name, **{"signature": signature, "dtype": "float64", **options})
+        signature = ("(p)->()", "(p)->(n)", "(p)->(n,k)")[len(distribution.shape)]
+        super().__init__(name=re.sub(r"\W+", "_", name), **{"signature": signature, "dtype": "float64", **options})
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
         return self.distribution.shape
 
     def seeded_draw(self, seed: int, x: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self.distribution.draw(np.random.default_rng(seed), x), dtype=float)
+        return np.array(self.distribution.draw(np.random.default_rng(seed), x), dtype=float, order="C")[()]
 
     def rng_fn(self, rng: np.random.Generator, x: np.ndarray, size: Any) -> np.ndarray:  # type: ignore[override]
         batch = x.shape[:-1] if size is None else tuple(size)
-        rows = np.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
+        rows = np.broadcast_to(x, (*batch, x.shape[-1])).reshape(int(np.prod(batch)), x.shape[-1])
         return np.reshape(
             [self.seeded_draw(int(rng.integers(2**62)), row) for row in rows], batch + self.distribution.shape
         )

@@ -5,7 +5,7 @@ Series differ in shape or pattern as well as in colour, and the colours are Okab
 
 from epimix.plots.checks import household_sizes, residuals, secondary_attack_rate
 from epimix.plots.data import attack_rates, epidemic_curve
-from epimix.plots.estimates import arviz_options, attribution, fits, likelihood_surface, prior_posterior
+from epimix.plots.estimates import arviz_options, attribution, fits, group_rates, likelihood_surface, prior_posterior
 
 __all__ = [
     "arviz_options",
@@ -13,6 +13,7 @@ __all__ = [
     "attribution",
     "epidemic_curve",
     "fits",
+    "group_rates",
     "household_sizes",
     "likelihood_surface",
     "prior_posterior",

@@ -16,9 +16,11 @@ from epimix.simulation.replicate import cases_in
 from epimix.utils.types import Result
 
 
-def household_sizes(idata: Result, *, draws: int = 200, seed: int = 0, ax: Axes | None = None) -> Axes:
+def household_sizes(
+    idata: Result, *, draws: int = 200, seed: int = 0, ax: Axes | None = None, var_name: str | None = None
+) -> Axes:
     """Households by their number of cases: observed, against replicates that took off."""
-    fit, ax = Fit.of(idata), panels(ax)[0]
+    fit, ax = Fit.of(idata, var_name), panels(ax)[0]
     population = fit.analysis.data.population
     outcomes = [fit.analysis.data.case, *(cases_in(fit.analysis, v) for v in checks.replicates(fit, draws, seed))]
     most = population.household_sizes.max() + 1
@@ -32,13 +34,15 @@ def household_sizes(idata: Result, *, draws: int = 200, seed: int = 0, ax: Axes 
     return ax
 
 
-def secondary_attack_rate(idata: Result, *, draws: int = 200, seed: int = 0, ax: Axes | None = None) -> Axes:
+def secondary_attack_rate(
+    idata: Result, *, draws: int = 200, seed: int = 0, ax: Axes | None = None, var_name: str | None = None
+) -> Axes:
     """The share of a case's housemates who fell ill, by household size: observed, and predicted for data like these.
 
     Both include infections from outside, and stop at the end of follow-up. `epimix.secondary_attack_rate`, which does
     neither, is drawn as a line.
     """
-    fit, at_home = Fit.of(idata), attack_rates.secondary_attack_rate(idata, draws=draws)
+    fit, at_home = Fit.of(idata, var_name), attack_rates.secondary_attack_rate(idata, draws=draws, var_name=var_name)
     analysis, ax, sizes = fit.analysis, panels(ax)[0], at_home.index.to_numpy()
 
     def by_size(case: np.ndarray) -> np.ndarray:
@@ -62,9 +66,9 @@ def secondary_attack_rate(idata: Result, *, draws: int = 200, seed: int = 0, ax:
     return ax
 
 
-def residuals(idata: Result, *, ax: Axes | None = None) -> Axes:
+def residuals(idata: Result, *, ax: Axes | None = None, var_name: str | None = None) -> Axes:
     """`epimix.residuals`, added up. If the model is right, the line stays in the band 95% of the time."""
-    ax, (share, drift, band) = panels(ax)[0], residual_drift(idata)
+    ax, (share, drift, band) = panels(ax)[0], residual_drift(Fit.of(idata, var_name).result)
     ax.axhspan(-band, band, color="#dde3e8", label="95% band")
     ax.plot(share, drift, color=BLUE, label="observed")
     reach = 1.4 * max(band, *np.abs(ax.get_ylim()))

@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from epimix.analysis.parameters import PROBABILITIES, QUANTITIES, parameter_of
+from epimix.analysis.parameters import PROBABILITIES, QUANTITIES, is_headline, parameter_of
 from epimix.errors import unknown
 from epimix.likelihoods.evaluate import likelihood_of
-from epimix.plots.drawing import COLOURS, MARKERS, AxesLike, densities, label, literal, panels, whiskers
+from epimix.plots.drawing import COLOURS, GREY, MARKERS, AxesLike, densities, label, literal, panels, whiskers
 from epimix.posterior.diagnostics import posterior_rows
 from epimix.posterior.fit import Fit
 from epimix.posterior.tables import summarise
@@ -42,7 +42,7 @@ def _rows(idata: Result, rows: Sequence[str] | None) -> dict[str, np.ndarray]:
         return {
             name: v
             for name, v in every.items()
-            if np.ptp(v) and parameter_of(name) not in (*PROBABILITIES.values(), "infections")
+            if np.ptp(v) and is_headline(name) and parameter_of(name) not in (*PROBABILITIES.values(), "infections")
         }
     for name in rows:
         if name not in every:
@@ -50,13 +50,15 @@ def _rows(idata: Result, rows: Sequence[str] | None) -> dict[str, np.ndarray]:
     return {name: every[name] for name in rows}
 
 
-def prior_posterior(idata: Result, *, rows: Sequence[str] | None = None, ax: AxesLike = None) -> np.ndarray:
+def prior_posterior(
+    idata: Result, *, rows: Sequence[str] | None = None, ax: AxesLike = None, var_name: str | None = None
+) -> np.ndarray:
     """Prior against posterior, with one panel for each of these ``rows`` of `summary`; by default the rates and R*."""
-    fit, posterior = Fit.of(idata), _rows(idata, rows)
+    fit = Fit.of(idata, var_name)
+    posterior = _rows(fit.result, rows)
     if "infections" in posterior:
         raise ValueError("infections is not a parameter, and has no prior to draw. em.plots.fits shows its interval.")
-    joint, axes = fit.joint_prior(), panels(ax, len(posterior))
-    prior = Derived(fit.analysis).rows(joint.free.vector(joint.spread(2000)))
+    prior, axes = Derived(fit.analysis).rows(fit.prior_draws(2000)), panels(ax, len(posterior))
     for one, (name, draws) in zip(axes, posterior.items(), strict=False):
         densities(one, name, prior[name], draws.ravel())
     axes[0].legend(frameon=False, fontsize="small")
@@ -95,12 +97,45 @@ def attribution(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def likelihood_surface(idata: Result, *, group_type: str | None = None, ax: Axes | None = None) -> Axes:
+def group_rates(idata: Result, *, most: int = 30, ax: Axes | None = None, var_name: str | None = None) -> Axes:
+    """For a fit with ``varying=``: each group's own rate with its 95% interval, highest first, beside the typical one.
+
+    Hot spots, whose whole interval is above the typical rate, are marked. Of over ``most`` groups, the highest and
+    the lowest are shown.
+    """
+    fit = Fit.of(idata, var_name)
+    if not (varying := fit.analysis.assumptions.varying):
+        raise ValueError("The groups have no rates of their own. Fit with varying= and the name of a group type.")
+    typical, labels = (
+        fit.x[:, fit.analysis.rows.index(f"lambda_G[{varying}]")],
+        fit.analysis.labels["group_ratio"] or (),
+    )
+    ratios = fit.x[:, fit.analysis.where["group_ratio"]].T
+    table = summarise(dict(zip(labels, ratios * typical, strict=True)), 0.95).assign(hot=(ratios > 1).mean(1) > 0.975)
+    table, title = table.sort_values("median", ascending=False), f"Rate of contact in each {literal(varying)}"
+    if len(table) > most:
+        title += f"\n(the {most - most // 3} highest and {most // 3} lowest of {len(table)})"
+        table = table.iloc[[*range(most - most // 3), *range(-(most // 3), 0)]]
+    ax = panels(ax, height=1.5 + 0.2 * len(table))[0]
+    ax.axvline(np.median(typical), color=GREY, linestyle="--", label="typical")
+    for hot, colour, marker, name in ((True, COLOURS[5], "s", "hot spot"), (False, COLOURS[0], "o", "")):
+        if len(own := np.flatnonzero(table["hot"] == hot)):
+            whiskers(ax, table.iloc[own], own, color=colour, fmt=marker, markersize=4, label=name)
+    ax.set_yticks(range(len(table)), [literal(name) for name in table.index], fontsize="small")
+    unit = "per unit of time" if fit.analysis.data.timed else "per infectious period"
+    ax.set(title=title, xlabel=f"contacts that a case makes there {unit}", xlim=(0, None), ylim=(len(table), -1))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def likelihood_surface(
+    idata: Result, *, group_type: str | None = None, ax: Axes | None = None, var_name: str | None = None
+) -> Axes:
     """The log-likelihood over λ_G and λ_C, with the other parameters at their posterior medians, under the draws.
 
     The exact final-size likelihood cannot be evaluated, so it is estimated as the posterior density over the prior's.
     """
-    fit = Fit.of(idata)
+    fit = Fit.of(idata, var_name)
     analysis, types = fit.analysis, fit.analysis.labels.get("lambda_G") or ()
     if (group_type := group_type or next(iter(types), "")) not in types:
         raise unknown("group type", group_type, types)
@@ -117,7 +152,7 @@ def likelihood_surface(idata: Result, *, group_type: str | None = None, ax: Axes
     if not analysis.has_density:
         from scipy.stats import gaussian_kde
 
-        names = list(fit.record["priors"])
+        names = fit.joint_prior().names
         own = [names.index(name if name in names else "lambda_G") for name in (analysis.rows[s] for s in entries)]
         log_prior = fit.draws("parameters", "parameter", names, "log_prior")[..., own].sum(-1).ravel()
         height = gaussian_kde(draws.T, weights=np.exp(log_prior.min() - log_prior)).logpdf(points[:, entries].T)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,17 +34,18 @@ def by_chain_and_draw(variable: xr.DataArray) -> xr.DataArray:
 
 def posterior_rows(idata: Result) -> dict[str, np.ndarray]:
     """Each scalar of the posterior by chain and draw, under names such as ``lambda_G[school]``."""
-    posterior, rows = compat.groups_of(idata)["posterior"], dict[str, np.ndarray]()
-    last = [name for name in (*PROBABILITIES.values(), "R_star") if name in posterior]
+    return dataset_rows(compat.groups_of(idata)["posterior"])
+
+
+def dataset_rows(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    rows = dict[str, np.ndarray]()
+    last = [name for name in (*PROBABILITIES.values(), "R_star") if name in posterior.data_vars]
     first = [name for name in PROBABILITIES if name in posterior]
     for name in [*first, *(str(n) for n in posterior.data_vars if n not in first + last), *last]:
         variable = by_chain_and_draw(posterior[name])
-        if name.endswith("__") or "parameter" in variable.dims:
+        if name.endswith("__") or name in ("parameters", "group_score"):
             continue
-        labels = [
-            ", ".join(str(variable[dim].to_numpy()[i]) for dim, i in zip(variable.dims[2:], index, strict=True))
-            for index in np.ndindex(variable.shape[2:])
-        ]
+        labels = [", ".join(map(str, index)) for index in product(*(variable[d].to_numpy() for d in variable.dims[2:]))]
         values = np.moveaxis(variable.to_numpy().reshape(*variable.shape[:2], -1), -1, 0)
         rows |= dict(zip(row_names(name, labels if variable.ndim > 2 else None), values, strict=True))
     return rows
@@ -64,7 +66,9 @@ def convergence(draws: np.ndarray) -> dict[str, float]:
 def convergence_notes(idata: Result, rows: dict[str, dict[str, float]] | None = None) -> list[str]:
     """Poor convergence, in plain words."""
     rows = rows or {name: convergence(draws) for name, draws in posterior_rows(idata).items()}
-    rows = {name: row for name, row in rows.items() if parameter_of(name) not in PROBABILITIES.values()}
+    rows = {
+        name: row for name, row in rows.items() if parameter_of(name) not in (*PROBABILITIES.values(), "group_ratio")
+    }
     notes, statistics = [], compat.groups_of(idata).get("sample_stats", xr.Dataset())
     if all(np.isnan(row["r_hat"]) for row in rows.values()):
         notes.append("The chains are too short, or did not move, so do not rely on these numbers. Raise draws=.")

@@ -1,12 +1,10 @@
-"""Results that carry their own data, assumptions and priors."""
+"""A result, read back."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,73 +15,15 @@ from epimix.analysis.free import choices
 from epimix.analysis.parameters import QUANTITIES, on_scale, parameter_of
 from epimix.data.population import require_positions
 from epimix.errors import DataError, listed
-from epimix.posterior.format import FORMAT_VERSION, Record, analysis_of, read_record, record_of
+from epimix.posterior.diagnostics import by_chain_and_draw
+from epimix.posterior.format import Record, analysis_of, read_record
 from epimix.posterior.hidden import Hidden, HiddenDraws
-from epimix.simulation.replicate import as_value
-from epimix.theory.derived import Derived
+from epimix.posterior.nested import select
 from epimix.utils import compat
 from epimix.utils.types import Estimable, Priors, Result
 
 if TYPE_CHECKING:
     from epimix.model.joint_prior import JointPrior
-
-
-def provenance(seed: object, sampler: object) -> dict[str, str]:
-    versions = ", ".join(f"{p} {version(p)}" for p in ("epimix", "pymc", "pytensor", "nutpie", "arviz", "numpy"))
-    return {"seed": str(seed), "sampler": str(sampler), "versions": versions}
-
-
-def make_result(
-    joint: JointPrior,
-    free: np.ndarray,
-    statistics: xr.Dataset,
-    sampling: Mapping[str, float | str],
-    hidden: HiddenDraws | None = None,
-) -> Result:
-    """A result from the free parameters by chain and draw."""
-    analysis, (chains, draws, _) = joint.analysis, free.shape
-    rows, derived = free.reshape(chains * draws, -1), Derived(analysis)
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
-
-    def dataset(values: Mapping[str, np.ndarray]) -> xr.Dataset:
-        variables, labels = {}, dict[str, list[str]]()
-        for name, value in values.items():
-            dims = ["chain", "draw"]
-            if value.ndim > 1:
-                dims.append(str(QUANTITIES[name].dim) if name in QUANTITIES else "parameter")
-                labels[dims[-1]] = list(derived.labels.get(name) or joint.names)
-            variables[name] = (dims, value.reshape(chains, draws, *value.shape[1:]))
-        return xr.Dataset(variables, coords | labels)
-
-    counts = {"infections": hidden.infections.ravel()} if hidden else {}
-    posterior = dataset(derived.variables(joint.free.vector(rows)) | counts | {"parameters": rows})
-    about_analysis, line_list = record_of(analysis)
-    record = Record(
-        format=FORMAT_VERSION,
-        sampling=dict(sampling),
-        default=joint.default,
-        shared_group_rate=joint.shared_group_rate,
-        priors={name: prior.record() for name, prior in zip(joint.names, joint.priors, strict=True)},
-        fixed=joint.fixed(),
-        **about_analysis,
-    )
-    posterior.attrs = provenance(sampling["seed"], sampling["sampler"]) | {
-        "design": analysis.design.name,
-        "likelihood": analysis.likelihood,
-        "assumptions": "\n".join(f"{name}: {text}" for name, text in analysis.describe().items()),
-        "priors": "\n".join(f"{name}: {text}" for name, text in joint.describe().items()),
-        "epimix": json.dumps(record),
-    }
-    return compat.make_result(
-        {
-            "posterior": posterior,
-            "sample_stats": statistics.assign_coords(coords),
-            "log_prior": dataset({"parameters": np.column_stack(joint.log_densities(rows))}),
-            "observed_data": xr.Dataset({"outbreak": (("person", "event"), as_value(analysis.data))}),
-            "constant_data": line_list,
-            **({"histories": hidden.dataset()} if hidden and hidden.histories else {}),
-        }
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +35,11 @@ class Fit:
 
     @classmethod
     def of(cls, result: Result, var_name: str | None = None) -> Fit:
-        groups = compat.groups_of(result)
+        groups = select(compat.groups_of(result), var_name)
         if "epimix" not in groups["posterior"].attrs:
             raise ValueError(
-                "This needs a result that carries its data and assumptions: one from em.fit, or from em.sample on a "
-                "model as em.build_model made it. em.summary and em.correlations take any result."
+                "This needs a result that carries its data and assumptions: one from em.fit or em.sample. After "
+                "another sampler, use em.from_pymc(idata, model). em.summary and em.correlations take any result."
             )
         return cls(groups, read_record(groups["posterior"].attrs["epimix"], groups["constant_data"]))
 
@@ -108,15 +48,25 @@ class Fit:
         return analysis_of(self.record, self.groups["constant_data"])
 
     @cached_property
+    def result(self) -> Result:
+        """This outbreak's part of the result."""
+        return compat.make_result(self.groups)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The free parameters; in a model that the user wrote, those that vary."""
+        return list(self.record["priors"] or map(str, self.groups["posterior"]["parameter"].to_numpy()))
+
+    @cached_property
     def free(self) -> np.ndarray:
         """The free parameters, by chain and draw."""
-        return self.draws("parameters", "parameter", list(self.record["priors"]))
+        return self.draws("parameters", "parameter", self.names)
 
     @cached_property
     def x(self) -> np.ndarray:
         """All the parameters, with one row a draw."""
         parts = (self.draws(name, QUANTITIES[name].dim, labels) for name, labels in self.analysis.labels.items())
-        x = np.column_stack([part.reshape(self.free[..., 0].size, -1) for part in parts]).astype(float)
+        x = np.column_stack([part.reshape(np.prod(self.free.shape[:2]), -1) for part in parts]).astype(float)
         lower, upper = np.array([QUANTITIES[parameter_of(row)].bounds for row in self.analysis.rows]).T
         if (wrong := ~(np.isfinite(x) & (lower <= x) & (x <= upper)).all(0)).any():
             raise DataError(f"Some draws of {listed(np.array(self.analysis.rows)[wrong])} are missing or out of range.")
@@ -135,13 +85,18 @@ class Fit:
 
     def draws(self, name: str, dim: str | None, labels: Sequence[str] | None, group: str = "posterior") -> np.ndarray:
         """A variable by chain, draw and label, in whatever order the result now has them."""
+        if name not in self.groups[group]:
+            raise ValueError(f"This needs {name}, which was taken out of the result.")
         variable = self.groups[group][name]
-        variable = variable.expand_dims([d for d in ("chain", "draw") if d not in variable.dims])
+        variable = variable.drop_vars(name) if name in variable.coords else variable
+        variable = by_chain_and_draw(
+            variable.expand_dims([dim] * (dim in variable.coords and dim not in variable.dims))
+        )
         if labels is not None:
             if dim not in variable.dims or not set(labels) <= set(variable[dim].to_numpy()):
                 raise ValueError(f"This needs all of {name} ({listed(labels)}), and some were taken out of the result.")
             variable = variable.sel({dim: list(labels)})
-        return variable.transpose("chain", "draw", ...).to_numpy()
+        return variable.to_numpy()
 
     @cached_property
     def hidden(self) -> HiddenDraws | None:
@@ -170,17 +125,32 @@ class Fit:
             raise ValueError(f"draws must be at least 1, not {draws}.")
         return self.x[np.arange(draws) * len(self.x) // draws]
 
+    def prior_draws(self, size: int) -> np.ndarray:
+        """Draws of `x` from the priors."""
+        if not self.record.get("own_model"):
+            return self.joint_prior().spread(size)
+        if "prior_draws" not in self.groups["constant_data"]:
+            raise ValueError("This model's priors cannot be drawn from, since it has a pm.Potential or a flat prior.")
+        return self.groups["constant_data"]["prior_draws"].to_numpy()
+
     def has_priors(self) -> bool:
-        """Whether the priors can be made again. A compound one can be only in the process that fitted it."""
+        """Whether the priors can be made again. Those of the user's own model cannot, nor compound ones in format 1."""
         from epimix.model.priors import restore_dist
 
-        return all(restore_dist(prior) is not None for prior in self.record["priors"].values())
+        return bool(self.record["priors"]) and all(
+            restore_dist(prior) is not None for prior in self.record["priors"].values()
+        )
 
     def joint_prior(self, priors: Priors = None) -> JointPrior:
         """The priors that were used, with those named in ``priors`` replaced."""
         from epimix.model.joint_prior import JointPrior, prior_dict
         from epimix.model.priors import restore_dist
 
+        if self.record.get("own_model"):
+            raise ValueError(
+                "This needs the priors of a model from em.build_model. Those of a model that you wrote or changed are "
+                "in its code, which a result does not store: change them there, and sample again."
+            )
         changes, old = prior_dict(priors), dict[str, Estimable](self.record["fixed"])
         for name, prior in self.record["priors"].items():
             # A named set of priors replaces those of all the contact rates.

@@ -2,6 +2,8 @@
 
 The posterior's attribute ``epimix`` holds a `Record` as JSON, and the group ``constant_data`` holds the line list.
 The group ``histories`` holds some draws of what was hidden.
+For a model that the user wrote, each outbreak has all these under names that start with its own and ``::``, and its
+parameters are in the coordinate ``NAME::values``.
 Nothing in a file is ever run as code: formulas are stored along with their values.
 """
 
@@ -25,8 +27,7 @@ from epimix.analysis.periods import restore_period
 from epimix.data import KINDS, TimedData
 from epimix.data.population import Population, require_positions
 from epimix.errors import DataError
-from epimix.utils import compat
-from epimix.utils.types import Json, Result
+from epimix.utils.types import Json
 
 if TYPE_CHECKING:
     from epimix.model.priors import PriorRecord
@@ -61,6 +62,7 @@ class AnalysisRecord(TypedDict):
     formulas: dict[str, Formula]
     closures: list[dict[str, Json]]
     size_exponent: float | str | None
+    varying: NotRequired[str | None]
     detection: NotRequired[float | str]
     undetected_infectivity: NotRequired[float | str]
 
@@ -72,16 +74,11 @@ class Record(AnalysisRecord):
     shared_group_rate: bool
     priors: dict[str, PriorRecord]
     fixed: dict[str, float]
+    own_model: NotRequired[bool]  # if so, it has no priors of its own
 
 
 class LaterFormat(DataError):
     """The file may be whole."""
-
-
-def likelihood_names(result: Result) -> list[str | None]:
-    """The outbreaks that a result carries. That of a built model has no name."""
-    attributes = compat.groups_of(result)["posterior"].attrs
-    return [name.rpartition("::")[0] or None for name in attributes if name.rpartition("::")[2] == "epimix"]
 
 
 def read_record(text: str, stored: xr.Dataset) -> Record:
@@ -140,6 +137,7 @@ def record_of(analysis: Analysis) -> tuple[AnalysisRecord, xr.Dataset]:
         periods={name: period.record() for name, period in assumptions.periods.items()},
         formulas={name: Formula(formula=c.formula, terms=c.terms, borrowed=c.borrowed) for name, c in formulas.items()},
         closures=[closure.record() for closure in assumptions.closures],
+        varying=assumptions.varying,
         **{"size_exponent": None} | numbers,  # type: ignore[typeddict-item]
     )
     return record, xr.Dataset({name: value for name, value in arrays.items() if len(value[1])}).copy(deep=True)
@@ -178,6 +176,7 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
         Series(np.array(stored["incidence_edges"]), np.array(stored["incidence"]))
         if "incidence" in stored
         else Incidence(),
+        record.get("varying"),
     )
     assumptions.calendar  # noqa: B018 - the closures must fit the population
     return Analysis(data, record["likelihood"], assumptions)

@@ -1,5 +1,8 @@
 """Saving and opening results."""
 
+import mmap
+import re
+import struct
 from pathlib import Path
 
 import h5py
@@ -7,7 +10,8 @@ import xarray as xr
 
 from epimix.errors import DataError
 from epimix.posterior.fit import Fit
-from epimix.posterior.format import LaterFormat, likelihood_names
+from epimix.posterior.format import LaterFormat
+from epimix.posterior.nested import outbreak_names
 from epimix.utils import compat
 from epimix.utils.files import writing
 from epimix.utils.types import FilePath, Result
@@ -41,7 +45,8 @@ def load(path: FilePath) -> Result:
         _require_self_contained(file)
         with xr.open_datatree(file, engine="h5netcdf") as tree:
             result = compat.make_result(compat.groups_of(tree.load()))
-        for name in likelihood_names(result):
+        built = [None] * ("epimix" in result.posterior.attrs)
+        for name in (*built, *outbreak_names(compat.groups_of(result))):
             Fit.of(result, name).check()
     except (PermissionError, LaterFormat):
         raise
@@ -56,6 +61,9 @@ def load(path: FilePath) -> Result:
 
 def _require_self_contained(file: Path) -> None:
     """HDF5 would read other files on a file's behalf, and fill any amount of memory with arrays that it lacks."""
+    with file.open("rb") as handle, mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        if any(_heap_is_broken(raw, found.start()) for found in re.finditer(b"GCOL\x01", raw)):
+            raise DataError("Its store of text is corrupt.")
     with h5py.File(file, "r") as stored:
         links: dict[bytes, int] = {}
         stored.id.links.visit(lambda name, about: links.update({name: about.type}), info=True)
@@ -69,3 +77,14 @@ def _require_self_contained(file: Path) -> None:
             raise DataError("Its groups contain each other.")
         if (size := sum(array.nbytes for array in arrays)) > max(MOST_PACKED * file.stat().st_size, 2**28):
             raise DataError(f"It claims to hold {size:,} bytes.")
+
+
+def _heap_is_broken(raw: mmap.mmap, start: int) -> bool:
+    """HDF5 keeps text in heaps that have no checksum, and loops for ever on an entry that has no length."""
+    end, place = start + struct.unpack_from("<Q", raw, start + 8)[0], start + 16
+    while end <= len(raw) and place + 16 <= end:
+        number, size = struct.unpack_from("<H6xQ", raw, place)
+        place += (length := 16 + -(-size // 8) * 8 if number else size)
+        if not length or place > end:
+            return True
+    return False

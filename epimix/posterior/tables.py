@@ -8,6 +8,8 @@ import pandas as pd
 
 from epimix.errors import require_prob, warn
 from epimix.posterior.diagnostics import convergence, convergence_notes, posterior_rows
+from epimix.posterior.fit import Fit
+from epimix.utils import compat
 from epimix.utils.types import Result
 
 Row = TypeVar("Row", bound=Hashable)
@@ -24,14 +26,14 @@ def summarise(draws: Mapping[Row, np.ndarray], prob: float) -> pd.DataFrame:
 def summary_table(idata: Result, prob: float = 0.95) -> pd.DataFrame:
     rows = posterior_rows(idata)
     table = summarise(rows, prob).join(pd.DataFrame([convergence(v) for v in rows.values()], index=list(rows)))
-    attributes = idata.posterior.attrs
+    attributes = compat.groups_of(idata)["posterior"].attrs
     table.attrs = {
         name: attributes[name] for name in ("design", "likelihood", "assumptions", "priors") if name in attributes
     }
     return table
 
 
-def summary(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
+def summary(idata: Result, *, prob: float = 0.95, var_name: str | None = None) -> pd.DataFrame:
     """Summarise a posterior on both scales, with R*, and warn if it has not converged.
 
     Parameters
@@ -40,6 +42,9 @@ def summary(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         A result from `fit`, `sample` or ``pm.sample``.
     prob
         The probability of the equal-tailed interval from ``lower`` to ``upper``.
+    var_name
+        In a model that you wrote, show the parameters of the `OutbreakLikelihood` of this name, in place of the model's
+        own variables. Where there are several outbreaks, every function that takes a result needs it.
 
     Returns
     -------
@@ -47,12 +52,14 @@ def summary(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         Rows such as ``p_H``, ``lambda_G[school]`` and ``R_star``. Columns ``mean``, ``sd``, ``median``, ``lower``,
         ``upper``, and ArviZ's ``ess_bulk``, ``ess_tail`` and ``r_hat``, which are NaN for a fixed parameter.
     """
+    idata = Fit.of(idata, var_name).result if var_name else idata
     table = summary_table(idata, prob)
     for note in convergence_notes(idata, table.to_dict("index")):
         warn(note)
     return table
 
 
-def correlations(idata: Result) -> pd.DataFrame:
+def correlations(idata: Result, *, var_name: str | None = None) -> pd.DataFrame:
     """The posterior correlations between the rows of `summary` that are not fixed."""
+    idata = Fit.of(idata, var_name).result if var_name else idata
     return pd.DataFrame({name: v.ravel() for name, v in posterior_rows(idata).items() if np.ptp(v)}).corr()

@@ -194,7 +194,7 @@ def _ods_row(element: ElementTree.Element) -> Row:
         if text and cell.tag == f"{_TABLE}table-cell":
             limit(column + repeats, MAX_COLUMNS, "columns")
             cells |= dict.fromkeys(range(column, column + repeats), text)
-            down, across = (int(cell.get(f"{_TABLE}number-{what}-spanned", 1)) for what in ("rows", "columns"))
+            down, across = (int(cell.get(f"{_TABLE}number-{what}-spanned", 1)) or 1 for what in ("rows", "columns"))
             spans |= {column: (down, across)} if down * across > 1 else {}
         column += repeats
     return Row(0, cells, spans, element.get(f"{_TABLE}visibility", "visible") != "visible", unsaved)

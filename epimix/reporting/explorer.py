@@ -152,7 +152,7 @@ class PriorExplorer:
         return joint, weights
 
     def _draw(self, joint: JointPrior, weights: np.ndarray) -> None:
-        prior, layout = self._shown(joint.free.vector(joint.spread(1000)), joint), grid(len(self._draws))
+        prior, layout = self._shown(joint.spread(1000), joint), grid(len(self._draws))
         figure, axes = canvas(len(self._draws))
         figure.subplots_adjust(0.02, 0.14 / layout["nrows"], 0.98, 1 - 0.15 / layout["nrows"], 0.15, 0.5)
         for ax, (name, draws) in zip(axes, self._draws.items(), strict=False):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from epimix import plots
-from epimix.analysis.parameters import QUANTITIES, is_probability, parameter_of
+from epimix.analysis.parameters import QUANTITIES, is_headline, is_probability, parameter_of
 from epimix.answers import checks
 from epimix.answers.attack_rates import secondary_attack_rate
 from epimix.answers.residuals import residual_drift
@@ -36,7 +36,9 @@ def _picture(draw: Callable[..., object], subject: object, count: int = 1, **opt
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite: bool = False) -> list[str]:
+def report(
+    idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite: bool = False, var_name: str | None = None
+) -> list[str]:
     """Write one self-contained HTML page: data, assumptions, estimates, attribution, checks and warnings.
 
     It names the index cases' ids and the groups, and no other people. An existing file is kept unless ``overwrite``.
@@ -50,7 +52,9 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
         raise ValueError(f"The report is a web page, so name it .html, not {path}. A browser can print it to PDF.")
     if not overwrite:
         refuse_existing(path)
-    fit, table, notes = Fit.of(idata), summary_table(idata), checks.notes(idata)
+    fit, notes = Fit.of(idata, var_name), checks.notes(idata, var_name=var_name)
+    table = summary_table(idata := fit.result)
+    table = table[table.index.map(is_headline).to_numpy(bool)]
     data = fit.analysis.data
     timed, draws = data.timed, int(np.clip(4e6 / len(data.population), 20, 250))
     pictures: dict[str, str] = {}
@@ -60,7 +64,7 @@ def report(idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite:
         pictures["curve"] = _picture(plots.epidemic_curve, data)
     if "lambda_G" in fit.analysis.labels:
         pictures["groups"] = _picture(plots.attack_rates, data)
-    if fit.has_priors():
+    if fit.has_priors() or "prior_draws" in fit.groups["constant_data"]:
         free = [row for row in table.index if table.loc[row, "sd"] > 1e-12 * abs(table.loc[row, "mean"])]
         rows = [row for row in free if not is_probability(row) and row != "infections"][:MOST_PANELS]
         pictures["priors"] = _picture(plots.prior_posterior, idata, len(rows), rows=rows)

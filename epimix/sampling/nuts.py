@@ -11,6 +11,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeAlias
 
 import numba
@@ -56,9 +57,16 @@ def log_posterior(parts: ModelParts, coordinates: Tensor) -> Tensor:
     b, joint = SharedTensors("outbreak"), parts.prior.joint
     ridge = parts.prior.ridge_in(b)
     values, _, log_jacobian = ridge.walk(coordinates, False, pt)
-    free = pt.stack(values)
-    prior = sum(joint.log_densities(free, b)) + log_jacobian
-    return prior + parts.likelihood.logp(pt.stack(joint.entries(free, b)), b)
+    free, scores = pt.stack(values), coordinates[len(joint.names) :]
+    prior = sum(joint.log_densities(free, b)) + log_jacobian - ((scores**2).sum() / 2 if joint.groups else 0)
+    return prior + parts.likelihood.logp(joint.tensor(free, b, scores), b)
+
+
+def _start(parts: ModelParts, seed: int) -> np.ndarray:
+    """Coordinates: the `Ridge`'s, and then each varying group's score."""
+    return np.append(
+        parts.prior.jittered(seed), np.random.default_rng([seed, 1]).normal(0, 0.3, parts.prior.joint.groups)
+    )
 
 
 one_thread = shared(lambda: threadpool_limits(1))
@@ -90,7 +98,7 @@ def _without_gil(kernel: Kernel) -> Kernel:
 
 def compiled(parts: ModelParts) -> tuple[Callable[[np.ndarray], tuple[float, np.ndarray]], bool]:
     """A function from coordinates to the log posterior and its gradient, and whether it frees the GIL."""
-    coordinates = pt.tensor("coordinates", shape=parts.prior.shape, dtype="float64")
+    coordinates = pt.tensor("coordinates", shape=_start(parts, 0).shape, dtype="float64")
     density = log_posterior(parts, coordinates)
     key, inputs = _shape_of(density)
     values = {v.name: v.get_value(borrow=True) for v in inputs if isinstance(v, SharedVariable)}
@@ -113,13 +121,13 @@ def compiled(parts: ModelParts) -> tuple[Callable[[np.ndarray], tuple[float, np.
         return float(value), gradient
 
     with compiler():
-        evaluate(parts.prior.jittered(0))  # Numba compiles on the first call
+        evaluate(_start(parts, 0))  # Numba compiles on the first call
     return evaluate, heavy
 
 
 def sample_nuts(parts: ModelParts, seed: int, cores: int, **options: float) -> tuple[np.ndarray, xr.Dataset]:
-    """The free parameters by chain and draw, and the sampler's statistics."""
-    (evaluate, heavy), (size,) = compiled(parts), parts.prior.shape
+    """``x`` by chain and draw, and the sampler's statistics."""
+    (evaluate, heavy), (size,) = compiled(parts), _start(parts, 0).shape
     program = from_pyfunc(
         size,
         lambda: evaluate,
@@ -127,11 +135,12 @@ def sample_nuts(parts: ModelParts, seed: int, cores: int, **options: float) -> t
         [np.dtype(float)],
         [(size,)],
         ["coordinates"],
-        make_initial_point_fn=parts.prior.jittered,
+        make_initial_point_fn=partial(_start, parts),
     )
     with one_thread():  # the chains are the threads
         result = nutpie.sample(program, seed=seed, cores=cores if heavy else 1, save_warmup=False, **options)
     groups = compat.groups_of(result)
     statistics = groups["sample_stats"].rename(logp="lp", depth="tree_depth", mean_tree_accept="acceptance_rate")
     kept = ["diverging", "energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate"]
-    return parts.prior.ridge.backward(groups["posterior"]["coordinates"].to_numpy()), statistics[kept].drop_attrs()
+    own, scores = np.split(groups["posterior"]["coordinates"].to_numpy(), parts.prior.shape, axis=-1)
+    return parts.prior.joint.pooled(parts.prior.ridge.backward(own), scores), statistics[kept].drop_attrs()

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import secrets
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from numbers import Integral
 from typing import TypedDict, Unpack
 
@@ -15,16 +16,23 @@ import pymc as pm
 from epimix.analysis.assumptions import KEYWORDS, AssumptionKeywords
 from epimix.data import Data
 from epimix.errors import unknown, warn
-from epimix.likelihoods.households import HouseholdLikelihood
 from epimix.likelihoods.rescaling import missed_case_notes
 from epimix.likelihoods.timed import TimedLikelihood
 from epimix.model.build import ModelParts, build_model
+from epimix.model.distribution import outbreaks_in
+from epimix.model.joint_prior import JointPrior
 from epimix.posterior.diagnostics import conflict_notes, convergence_notes
-from epimix.posterior.fit import make_result, provenance
-from epimix.posterior.hidden import HiddenDraws, spacing
+from epimix.posterior.fit import Fit
+from epimix.posterior.hidden import HiddenDraws
+from epimix.posterior.result import provenance, result_groups
+from epimix.sampling.convert import complete, summed_out, with_added
+from epimix.sampling.gibbs import hidden_outbreaks, sample_gibbs
+from epimix.sampling.metropolis import sample_metropolis
 from epimix.sampling.nuts import sample_nuts, without_advice
-from epimix.sampling.steps import AugmentedStep, ExactStep, sample_metropolis
-from epimix.sampling.sweeps import sample_sweeps
+from epimix.sampling.steps import steps_of
+from epimix.sampling.sweeps import Sampler, most_sweeps, sample_sweeps
+from epimix.theory.derived import Derived
+from epimix.utils import compat
 from epimix.utils.types import Priors, Result
 
 
@@ -72,14 +80,15 @@ def sample(
     Parameters
     ----------
     model
-        From `build_model`. Any other model is sampled by NUTS, and its result does not carry the data.
+        From `build_model`, or any that holds an `OutbreakLikelihood`. The result is then as from `from_pymc`.
     draws, tune, chains
         Draws to keep and to discard in each chain, and the number of chains.
     cores
         How many chains run at once; all cores by default. It does not affect the draws.
     sampler
         ``"nuts"``, or ``"metropolis"`` for the paper's algorithm. The exact and augmented likelihoods have their own,
-        of those names, which take more sweeps for each draw until the chains converge.
+        of those names, which take more sweeps for each draw until the chains converge. In a model that you wrote or
+        changed, or with ``varying=``, they take turns with PyMC's own steps, on one core.
     target_accept
         NUTS takes smaller steps as this nears 1.
     progressbar
@@ -102,62 +111,67 @@ def sample(
         raise ValueError(f"seed must be a whole number of at least 0, so that it can be stored; not {seed!r}.")
     seed = secrets.randbits(32) if seed is None else int(seed)
     progressbar = sys.stderr.isatty() if progressbar is None else progressbar
-    parts = ModelParts.of(model)
-    valid = ["nuts"] if parts is None else ["nuts", "metropolis"]
-    if parts is not None and not parts.likelihood.analysis.has_density:
-        valid = [parts.likelihood.analysis.likelihood]
+    parts, hidden_parts = ModelParts.of(model), hidden_outbreaks(model)
+    plain = parts is not None and not parts.prior.joint.groups
+    valid = sorted({analysis.likelihood for analysis in hidden_parts.values()}) or ["nuts", *["metropolis"] * plain]
     if (sampler := sampler or valid[0]) not in valid:
         hint = " The others need likelihood='pseudo'." if valid == ["exact"] else ""
         raise ValueError(f"{unknown('sampler for this model:', sampler, valid)}{hint}")
+    lengths = {"draws": int(draws), "tune": int(tune), "chains": int(chains)}
+    settings = lengths | {"target_accept": target_accept, "sampler": sampler, "seed": seed}
 
-    if parts is None:
-        nutpie = {"nuts_sampler": "nutpie", "target_accept": target_accept, "compute_convergence_checks": False}
+    if hidden_parts and not plain:
+        groups, hidden = sample_gibbs(model, seed, progressbar, target_accept, **lengths)
+        result = complete(groups, model, settings, hidden)
+    elif parts is None:
+        steps = {} if model.discrete_value_vars else {"nuts_sampler": "nutpie", "target_accept": target_accept}
         with without_advice():
-            result = pm.sample(model=model, random_seed=seed, progressbar=progressbar, **nutpie, **options)
-        result.posterior.attrs.update(provenance(seed, sampler))
-        notes = convergence_notes(result)
-    else:
-        hidden = None
-        if sampler == "nuts":
-            free, statistics = sample_nuts(
-                parts, seed, target_accept=target_accept, progress_bar=progressbar, **options
+            result = pm.sample(
+                model=model,
+                random_seed=seed,
+                progressbar=progressbar,
+                compute_convergence_checks=False,
+                **steps,
+                **options,
             )
+        if (result.posterior.sizes["chain"], result.posterior.sizes["draw"]) != (chains, draws):
+            raise KeyboardInterrupt
+        result.posterior.attrs.update(provenance(seed, sampler))
+        result = complete(compat.groups_of(result), model, settings, {}) if outbreaks_in(model) else result
+    else:
+        prior, drawn = parts.prior, list[HiddenDraws]()
+        if sampler == "nuts":
+            x, statistics = sample_nuts(parts, seed, target_accept=target_accept, progress_bar=progressbar, **options)
         elif sampler == "metropolis":
-            free, statistics = sample_metropolis(model, parts.prior, seed, progressbar=progressbar, **options)
+            x, statistics = sample_metropolis(parts, seed, progressbar, **lengths)
         else:
-            step = ExactStep if sampler == "exact" else AugmentedStep
-            free, statistics, hidden = sample_sweeps(step, parts.prior, seed, progressbar, **options)
-        if free.shape[:2] != (chains, draws) or np.isnan(free).any():
+            (step, work), people = steps_of(prior), len(prior.joint.analysis.population)
+            sweeping = Sampler(step, partial(_watched, prior.joint), people, (2, most_sweeps(work, people)))
+            x, statistics, drawn = sample_sweeps(sweeping, seed, progressbar, **options)
+        if x.shape[:2] != (chains, draws) or np.isnan(x).any():
             raise KeyboardInterrupt  # the samplers swallow it and return what they have
-        settings = {"draws": int(draws), "tune": int(tune), "chains": int(chains), "target_accept": target_accept}
-        hidden = hidden or _summed_out(parts, free, seed)
-        result = make_result(parts.prior.joint, free, statistics, settings | {"sampler": sampler, "seed": seed}, hidden)
-        notes = convergence_notes(result) + conflict_notes(parts.prior.joint, free)
+        own = drawn[0] if drawn else summed_out(parts.likelihood, x, seed)
+        groups = result_groups(prior.joint.analysis, prior.joint, x, settings, own)
+        groups["sample_stats"] = statistics.assign_coords(chain=np.arange(chains), draw=np.arange(draws))
+        if prior.joint.groups:  # PyMC's own functions need every free variable
+            posterior = groups["posterior"]
+            posterior["group_score"] = (np.log(posterior["group_ratio"]) / posterior["group_sd"]).fillna(0)
+        result = compat.make_result(groups | {"posterior": with_added(model, groups["posterior"])})
+    notes = convergence_notes(result)
+    if parts is not None:
+        fit = Fit.of(result)
+        notes += conflict_notes(parts.prior.joint, fit.free)
         if isinstance(parts.likelihood, TimedLikelihood):
-            notes += missed_case_notes(parts.likelihood, parts.prior.joint.free.vector(np.median(free, axis=(0, 1))))
+            notes += missed_case_notes(parts.likelihood, np.median(fit.x, axis=0))
     for note in notes:
         warn(note)
     return result
 
 
-def _summed_out(parts: ModelParts, free: np.ndarray, seed: int) -> HiddenDraws | None:
-    """Who was infected, drawn afterwards where the likelihood has summed that out."""
-    likelihood, analysis, rng = parts.likelihood, parts.likelihood.analysis, np.random.default_rng([seed, 1])
-    if not (analysis.hides_infections and isinstance(likelihood, HouseholdLikelihood)):
-        whole = "detection" in analysis.labels and getattr(analysis.data, "until", None) is None
-        return HiddenDraws(np.full(free.shape[:2], analysis.data.case.sum()), {}) if whole else None
-    found, every = (
-        HiddenDraws(np.zeros(free.shape[:2], dtype=int), {}),
-        spacing(free.shape[:2], len(analysis.population)),
-    )
-    for (chain, draw), x in zip(
-        np.ndindex(free.shape[:2]), parts.prior.joint.free.vector(free).reshape(-1, len(analysis.rows)), strict=True
-    ):
-        options = likelihood.draw_options(x, rng)
-        found.infections[chain, draw] = likelihood.infections(options)
-        if draw % every == 0:
-            found.histories[chain, draw] = {"infected": likelihood.infected(options, rng)}
-    return found
+def _watched(joint: JointPrior, x: np.ndarray) -> Iterator[np.ndarray]:
+    yield from np.moveaxis(x[..., joint.free.place], -1, 0)
+    if joint.analysis.has_r_star:
+        yield from Derived(joint.analysis).r_star(x.reshape(-1, x.shape[-1])).T.reshape(-1, *x.shape[:2])
 
 
 def fit(data: Data, **options: Unpack[FitKeywords]) -> Result:

@@ -33,6 +33,9 @@ class Target(NamedTuple):
     ridges: np.ndarray  # one row for each direction in which x can slide
 
 
+HELD = Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((3, 0, 0)))  # no parameter is free
+
+
 @lean
 def log_prior(target: Target, k: int, value: float) -> float:
     above, table = value - target.lower[k], target.table[k]
@@ -57,6 +60,8 @@ def pair_rates(covariates: np.ndarray, applies: np.ndarray, x: np.ndarray) -> np
         for route in range(routes):
             rates[route, stratum] = x[route]
         for term in range(terms):
+            if covariates[stratum, term] == 0:
+                continue
             factor = x[routes + term] ** covariates[stratum, term]
             for route in range(routes):
                 rates[route, stratum] *= factor if applies[term, route] else 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -25,6 +26,13 @@ class _Default(float):
 
 
 ONE = _Default(1.0)
+
+
+def with_group_ratios(rates: Rates, assumptions: Assumptions, rng: np.random.Generator) -> Rates:
+    if rates.group_ratio or not assumptions.varying:
+        return rates
+    drawn = rng.lognormal(0, rates.group_sd, len(assumptions.varied))
+    return replace(rates, group_ratio=dict(zip(assumptions.varied_labels, drawn, strict=True)))
 
 
 def simulate(
@@ -80,7 +88,8 @@ def simulate(
         The chance that a case's times are lost, and that a person's outcome is unknown. Index cases are spared both.
     **assumptions
         ``size_exponent``, ``serial_interval``, ``infectiousness_profile``, ``incubation``, ``background_incidence``,
-        ``background_risk``, ``detection`` and ``undetected_infectivity``, as for `build_model`. A missed case is listed
+        ``background_risk``, ``detection``, ``undetected_infectivity`` and ``varying``,
+        as for `build_model`. A missed case is listed
         as a non-case; the result's ``infected`` has the truth.
 
     Returns
@@ -104,12 +113,16 @@ def simulate(
     if "likelihood" in given:
         raise TypeError("likelihood= is for fitting, and a simulation has none.")
     checked = Assumptions.of(population, with_defaults(given, of_rates(rates)), origin, known=True)
+    rng = np.random.default_rng(seed)
+    if (rates.group_sd or rates.group_ratio) and not checked.varying:
+        raise ValueError("group_sd and group_ratio need varying=, which names the group type.")
+    rates = with_group_ratios(rates, checked, rng)
     simulation = Simulation.of(checked, rates, design, until, follow_up, coprimary, infectious_before)
     simulation = simulation.seeded(index_cases, index_ids).hiding(undated, untested)
     if min_cases > len(population):
         raise ValueError(f"min_cases is {min_cases:,}, but there are only {len(population):,} people.")
 
-    rng, largest = np.random.default_rng(seed), 0
+    largest = 0
     for _ in range(MAX_ATTEMPTS):
         outbreak = simulation.run(rng)
         largest = max(largest, int(outbreak.case.sum()))

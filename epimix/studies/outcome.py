@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epimix.analysis.parameters import is_probability
+from epimix.analysis.parameters import is_headline, is_probability
 from epimix.errors import unknown
 from epimix.plots.drawing import COLOURS, GREY, MARKERS, AxesLike, label, panels
 from epimix.studies.folder import Folder, Replicate
@@ -96,7 +96,7 @@ class Study(Described):
         for name in rows or ():
             if name not in every:
                 raise unknown("row", name, every)
-        return rows or [name for name in every if not is_probability(name)]
+        return rows or [name for name in every if is_headline(name) and not is_probability(name)]
 
     def plot(self, measure: str = "width", *, rows: Sequence[str] | None = None, ax: AxesLike = None) -> np.ndarray:
         """Each view's ``"bias"``, ``"width"`` or ``"coverage"``, ± 2 Monte Carlo errors, with a panel a parameter."""

@@ -22,7 +22,7 @@ from epimix.posterior.tables import summary_table
 from epimix.sampling.exact.chain import structure
 from epimix.sampling.run import FitKeywords, fit
 from epimix.simulation.observation import Simulation
-from epimix.simulation.outbreak import MAX_ATTEMPTS
+from epimix.simulation.outbreak import MAX_ATTEMPTS, with_group_ratios
 from epimix.studies.folder import Replicate
 from epimix.studies.outcome import RANKS
 from epimix.theory.derived import Derived
@@ -127,12 +127,13 @@ class Plan:
         """Everything that affects the results, as plain values. What format 1 lacked is left out if unused."""
         joint, people = self.joint_prior(), pd.util.hash_pandas_object(self.population.to_frame())
         analysis, assumptions = joint.analysis, joint.analysis.assumptions
-        series, later = assumptions.background_incidence, ("background_ratio", *ESTIMABLE)
+        series, later = assumptions.background_incidence, ("background_ratio", "group_ratio", *ESTIMABLE)
         extras: dict[str, Json] = {
             "design": self.design if self.design != "population" else None,
             "until": self.until,
             "follow_up": self.follow_up,
             "undated": self.undated or None,
+            "varying": assumptions.varying,
             "untested": self.untested or None,
             "background_risk": assumptions.covariates["background_risk"].formula,
             "background_incidence": [series.edges.tolist(), series.values.tolist()]
@@ -142,7 +143,8 @@ class Plan:
             **{name: p.record() for name, p in assumptions.periods.items() if name not in ("latent", "infectious")},
         }
         scenarios = [
-            {k: v for k, v in vars(r).items() if k not in later or v not in (None, {})} for r in self.rates or ()
+            {k: v for k, v in vars(r).items() if (k not in later or v not in (None, {})) and (k, v) != ("group_sd", 0)}
+            for r in self.rates or ()
         ]
         return {
             "population": _digest(people.to_numpy()),
@@ -164,12 +166,12 @@ class Plan:
         if "background" in joint.names and "background" not in priors:
             # Its default prior depends on the follow-up, which must not change from the one that it was drawn from.
             priors["background"] = joint.priors[joint.names.index("background")].dist
-        fixed = (
-            None if self.rates is None else self.simulation(analysis.rates(x := analysis.vector(self.rates[scenario])))
-        )
+        if self.rates is not None:
+            x = analysis.vector(with_group_ratios(self.rates[scenario], analysis.assumptions, rng))
+        fixed = None if self.rates is None else self.simulation(analysis.rates(x))
         for _ in range(MAX_ATTEMPTS):
             if self.rates is None:  # drawn again after a rejection, so that the prior stays the right one
-                x = joint.free.vector(joint.quantiles(rng.random(len(joint.names))))
+                x = joint.pooled(joint.quantiles(rng.random(len(joint.names))), rng.normal(size=joint.groups))
             if (outbreak := (fixed or self.simulation(analysis.rates(x))).run(rng)).case.sum() >= self.min_cases:
                 truth = {name: float(v[0]) for name, v in Derived(analysis).rows(x[None]).items()}
                 return outbreak, truth | {"infections": float(np.asarray(outbreak.infected).sum())}, priors

@@ -22,6 +22,7 @@ class Derived:
         """Every variable of the posterior, with its labels or None."""
         own = self.analysis.labels
         labels = own | {scale: own[name] for name, scale in PROBABILITIES.items() if name in own}
+        labels |= {"group_rate": own["group_ratio"]} if "group_ratio" in own else {}
         return labels | (
             {"R_star": self.analysis.population.outbreak_labels or None} if self.analysis.has_r_star else {}
         )
@@ -41,13 +42,15 @@ class Derived:
         """By outbreak, at one ``x``."""
         return self.r_star(x[None])[0]
 
-    def probabilities(self, x: Array, xp: Namespace = np) -> dict[str, Array]:
-        """p_H, π_G and π_C, for ``x`` in the last dimension."""
-        period, values = self.analysis.period("infectious", x), self.analysis.values(x)
+    def probabilities(self, x: Array, xp: Namespace = np, values: dict[str, Array] | None = None) -> dict[str, Array]:
+        """p_H, π_G and π_C, for ``x`` in the last dimension. ``values`` may give its parts."""
+        period, values = self.analysis.period("infectious", x), values or self.analysis.values(x)
         return {s: to_scale(s, values[name].T, period, xp)[0].T for name, s in PROBABILITIES.items() if name in values}
 
     def variables(self, x: np.ndarray) -> dict[str, np.ndarray]:
         named = self.analysis.values(x) | self.probabilities(x)
+        if varying := self.analysis.assumptions.varying:
+            named["group_rate"] = x[:, [self.analysis.rows.index(f"lambda_G[{varying}]")]] * named["group_ratio"]
         if "R_star" in self.labels:
             named["R_star"] = self.r_star(x)[:, slice(None) if self.labels["R_star"] else 0]
         return named

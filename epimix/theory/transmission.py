@@ -31,7 +31,8 @@ def household_patterns(population: Population, code: np.ndarray) -> tuple[list[t
 
 def kinds_of_people(assumptions: Assumptions) -> tuple[np.ndarray, np.ndarray]:
     """One example of each kind of person, and each person's kind. Those of a kind catch and pass on infection alike."""
-    return distinct(assumptions.strata.of_person, assumptions.infectivity.row)
+    rows = (effect.covariates.row for effect in assumptions.strata.effects if effect.parameter != "group_ratio")
+    return distinct(*rows, assumptions.infectivity.row)
 
 
 class Transmission:
@@ -43,12 +44,15 @@ class Transmission:
     def __init__(
         self, assumptions: Assumptions, example: np.ndarray, values: Mapping[str, np.ndarray], infectious: Period
     ) -> None:
-        multipliers = assumptions.strata.multipliers(values)[:, assumptions.strata.of_person[example]]
+        multipliers = assumptions.strata.multipliers(values, assumptions.strata.of_person[example])
         covariates, self.infectious = assumptions.infectivity, infectious
         self.infectivity = covariates.by_row(values["infectivity_ratio"])[:, covariates.row[example]]
         self.susceptibility = multipliers[..., assumptions.population.routes.index("community")]
         self.at_home = values["lambda_H"][:, None] * multipliers[..., 0]
         rates = assumptions.by_route(values)[:, int(assumptions.population.has_households) : -1]
+        if assumptions.varying:  # its groups are pooled, like those of any type
+            mean = np.average(values["group_ratio"], 1, assumptions.population.group_sizes[assumptions.varied])
+            rates[:, assumptions.population.group_types.index(assumptions.varying)] *= mean
         self.detection, self.undetected = (values[name][:, None] for name in ("detection", "undetected_infectivity"))
         typical = self.detection + (1 - self.detection) * self.undetected
         self.contacts = rates * np.reshape(infectious.mean, (-1, 1)) * typical  # that a case makes outside the home

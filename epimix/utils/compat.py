@@ -11,6 +11,8 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
+from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -107,7 +109,8 @@ def register_distribution(op_type: type) -> None:
 
     @numba_core_rv_funcify.register(op_type)
     def _(op: Any, node: Any) -> Any:
-        draw, returned = op.seeded_draw, numba.types.Array(numba.float64, op.ndim_supp, "C")
+        draw = op.seeded_draw
+        returned = numba.types.Array(numba.float64, op.ndim_supp, "C") if op.ndim_supp else numba.float64
 
         @numba.njit
         def core(rng: Any, x: Any) -> Any:
@@ -117,6 +120,36 @@ def register_distribution(op_type: type) -> None:
             return value
 
         return core, None
+
+
+def refuse_conditioning(variable: Any, message: str) -> None:
+    """Make pm.do and pm.observe raise. They offer no hook, but do ask the variable's type to check the new value."""
+    variable.type = copy(variable.type)
+    variable.type.filter_variable = partial(_filter_variable, copy(variable.type), message)
+
+
+def _filter_variable(plain: Any, message: str, *arguments: Any, **options: Any) -> Any:
+    if sys._getframe(1).f_globals.get("__name__") == "pymc.model.transform.conditioning":
+        raise ValueError(message)
+    return plain.filter_variable(*arguments, **options)
+
+
+def default_step(model: Any, point: Any, target_accept: float) -> Any:
+    """The step methods that pm.sample would choose."""
+    import pymc as pm
+    from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+
+    _, chosen = assign_step_methods(model, methods=pm.STEP_METHODS)
+    options = {"nuts": {"target_accept": target_accept}} if pm.NUTS in chosen else {}
+    steps = instantiate_steppers(
+        model, [], chosen, step_kwargs=options, initial_point=point, compile_kwargs={"mode": "NUMBA"}
+    )
+    return pm.CompoundStep(steps if isinstance(steps, list) else [steps])
+
+
+def begin_chain(step: Any, rng: Any, tune: int, draws: int) -> None:
+    step.setup_chain(rng, tune, draws) if hasattr(step, "setup_chain") else step.set_rng(rng)
+    step.reset_tuning()
 
 
 def kernel_of(function: Any) -> Callable[..., Any]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.parameters import parameter_of
+from epimix.analysis.parameters import PARAMETERS, parameter_of
 from epimix.errors import DataError
 from epimix.posterior.hidden import Hidden
 from epimix.sampling.augmented import setup
+from epimix.sampling.augmented.exposure import expose
 from epimix.sampling.augmented.start import place
 from epimix.sampling.augmented.state import BACKGROUND, PERSON
 from epimix.sampling.augmented.sweep import (
@@ -23,10 +26,14 @@ from epimix.sampling.augmented.sweep import (
     SUMMARIES,
     Effects,
     apply,
+    by_log_rates,
+    log_summaries,
+    log_transmission,
+    summaries,
     sweep,
 )
 from epimix.sampling.exact.chain import Chain as ContactChain
-from epimix.sampling.target import Target, is_exponent, strata_terms, target_of
+from epimix.sampling.target import HELD, Target, is_exponent, strata_terms, target_of
 from epimix.utils.rows import least_by
 
 if TYPE_CHECKING:
@@ -42,8 +49,11 @@ def _entries(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     rows = analysis.rows[: len(analysis.routes)]
     rows += [row for name in strata for row in analysis.rows if parameter_of(row) == name]
     slow = [row for row in analysis.rows if parameter_of(row) in ("infectivity_ratio", "closure_factor")]
-    every = [*rows, *slow, *LAST]
-    changes = np.array([*[RATES] * len(rows), *[EXPOSURE] * len(slow), *[SUMMARIES] * 5, EXPOSURE])
+    idle = ["group_sd"] * ("group_sd" in analysis.labels)
+    every = [*rows, *slow, *idle, *LAST]
+    changes = np.array(
+        [*[RATES] * (len(rows)), *[EXPOSURE] * len(slow), *[RATES] * len(idle), *[SUMMARIES] * 5, EXPOSURE]
+    )
     return np.array(
         [every.index(row.replace("incubation_", "latent_") if "[" not in row else row) for row in analysis.rows]
     ), changes
@@ -60,36 +70,89 @@ def augmented_target(joint: JointPrior) -> Target:
 class Chain:
     """Timed data. ``people`` holds the present history."""
 
-    def __init__(self, joint: JointPrior, target: Target, x: np.ndarray, rng: np.random.Generator) -> None:
-        analysis, assumptions = joint.analysis, joint.analysis.assumptions
+    def __init__(
+        self, analysis: Analysis, x: np.ndarray, rng: np.random.Generator, target: Target, scales: Sequence[str]
+    ) -> None:
+        assumptions = analysis.assumptions
         self.analysis, self.target, self.rng = analysis, target, rng
         self.illness, self.mixing = setup.illness_of(analysis), setup.mixing_of(analysis)
         self.records = setup.records_of(analysis, self.illness)
         (self._entries, changes), self._exponent = _entries(analysis), is_exponent(analysis.rows)
         self.values = np.zeros(len(changes))
-        self.values[-2:], self.values[self._entries] = 1, np.exp(x, out=x.copy(), where=self._exponent)
-        if analysis.design.needs_a_case:  # as in the likelihood, which has a limit at a background of 0, but no value
-            self.values[1] = max(self.values[1], 1e-9 / analysis.time_at_risk)
-        scales = {"contacts": CONTACTS, "pi_G": CONTACTS, "pi_C": CONTACTS, "p_H": ESCAPE}
+        self.values[-2:], self._changes = 1, changes[self._entries]
+        self._set(x)
+        codes = {"contacts": CONTACTS, "pi_G": CONTACTS, "pi_C": CONTACTS, "p_H": ESCAPE}
         moving = "infectious_mean" in analysis.labels
         self.effects = Effects(
             *strata_terms(analysis),
             np.ascontiguousarray(assumptions.infectivity.matrix),
             np.ascontiguousarray(assumptions.calendar.closed),
             changes[target.place],
-            np.array([scales.get(prior.scale, OWN_SCALE) if moving else OWN_SCALE for prior in joint.priors]),
+            np.array([codes.get(scale, OWN_SCALE) if moving else OWN_SCALE for scale in scales], dtype=int),
         )
-        steps = np.append(np.ones(len(target.place)), np.full(len(target.ridges), joint.free.typical[0]))
+        steps = np.append(
+            np.ones(len(target.place)), np.full(len(target.ridges), 1 / analysis.period("infectious").mean)
+        )
         self.stride = 2 * steps / np.sqrt(analysis.data.case.sum())
         self._start()
         self._sweep(SETTLING, False, True)
+
+    def _set(self, x: np.ndarray) -> None:
+        self.values[self._entries] = np.exp(x, out=x.copy(), where=self._exponent)
+        if (
+            self.analysis.design.needs_a_case
+        ):  # as in the likelihood, which has a limit at a background of 0, but no value
+            self.values[1] = max(self.values[1], 1e-9 / self.analysis.time_at_risk)
+
+    def _apply(self, *changes: int) -> None:
+        for change in changes:
+            apply(self.values, change, self.mixing, self.illness, self.effects, self.people, self.records)
+
+    def hold_at(self, x: np.ndarray) -> None:
+        """Set the parameters, and move only what is hidden."""
+        self._set(x)
+        self._sweep(1, False, True)
+        self._freeze()
+
+    def _freeze(self) -> None:
+        self._exposure = expose(self.rng, self.mixing, self.people, self.records)
+        self._summaries, self._exposed_at = (
+            summaries(self.values, self.people, self.records),
+            self.x[self._changes == EXPOSURE],
+        )
+
+    def _log_density(self, x: np.ndarray) -> float:
+        self._set(x)
+        self._apply(RATES, SUMMARIES)
+        if not np.array_equal(slow := x[self._changes == EXPOSURE], self._exposed_at):
+            self._apply(EXPOSURE)
+            self._exposure, self._exposed_at = expose(self.rng, self.mixing, self.people, self.records), slow
+        return log_transmission(self.mixing, self.selection, self._exposure) + log_summaries(
+            self.illness, self._summaries
+        )
+
+    def conditional(self, x: np.ndarray, moving: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density of ``x`` given everyone's present times, and its gradient in the ``moving`` entries."""
+        lower, upper = self._bounds
+        if not (((lower <= x) & (x <= upper) & (x < np.inf)).all() and np.isfinite(value := self._log_density(x))):
+            return -np.inf, np.zeros(len(x))
+        gradient = np.zeros(len(self.values))
+        by_log_rates(self.mixing.rates, self._exposure, self.effects, gradient)
+        gradient = gradient[self._entries] / np.where(self._exponent | (x == 0), 1, x)
+        for k in np.flatnonzero(moving & ((self._changes != RATES) | self.analysis.design.needs_a_case)):
+            step = (np.arange(len(x)) == k) * (1e-7 * x[k] or 1e-9)
+            gradient[k] = (value - self._log_density(x - step)) / step[k]
+        return value, np.nan_to_num(gradient)
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        return np.array([PARAMETERS[parameter_of(row)].bounds for row in self.analysis.rows]).T
 
     def _start(self) -> None:
         analysis, records, rng = self.analysis, self.records, self.rng
         self.people = people = np.zeros(len(records), PERSON)
         people["stratum"], people["infector"] = analysis.assumptions.strata.of_person, BACKGROUND
-        for change in (RATES, EXPOSURE, SUMMARIES):
-            apply(self.values, change, self.mixing, self.illness, self.effects, people, records)
+        self._apply(RATES, EXPOSURE, SUMMARIES)
         self.selection = selection = setup.selection_of(analysis, records, self.illness, rng)
         people["root"] = analysis.data.conditioned_on
         people["root"][selection.candidates[selection.chosen, 0]] = True
@@ -149,8 +212,10 @@ class FinalSizeChain(Chain):
     infected, which the exact sampler rearranges, and from which a new history follows.
     """
 
-    def __init__(self, joint: JointPrior, target: Target, x: np.ndarray, rng: np.random.Generator) -> None:
-        super().__init__(joint, target, x, rng)
+    def __init__(
+        self, analysis: Analysis, x: np.ndarray, rng: np.random.Generator, target: Target, scales: Sequence[str]
+    ) -> None:
+        super().__init__(analysis, x, rng, target, scales)
         self._size = sum(self.effects.applies.shape)
         own = target.place < self._size  # the rates and ratios, which come first
         self._exact = target._replace(
@@ -159,6 +224,7 @@ class FinalSizeChain(Chain):
             **{name: getattr(target, name)[own] for name in ("place", "lower", "width", "grid", "table")},
         )
         self._exact_stride: np.ndarray | None = None
+        self._contacts: ContactChain | None = None
 
     def _start(self) -> None:
         super()._start()
@@ -172,15 +238,24 @@ class FinalSizeChain(Chain):
                 self._rearrange(tune)
         return accepted
 
+    def hold_at(self, x: np.ndarray) -> None:
+        self._set(x)
+        self._sweep(1, False, True)
+        self._rearrange(False)
+        self._freeze()
+
     def _rearrange(self, tune: bool) -> None:
         infected = self.infected
         who, cases = np.flatnonzero(infected), self.people[infected]
-        chain = ContactChain(self.analysis, self.x, self.rng, infected, cases["root"])
+        if self._contacts is None or not np.array_equal(self._contacts.infected, infected):
+            self._contacts = ContactChain(self.analysis, self.x, self.rng, infected, cases["root"])
+        chain = self._contacts
+        chain.hold_at(self.x, 0)
         if self._exact_stride is not None:
             chain.state.stride[:] = self._exact_stride
         infector = np.searchsorted(who, cases["infector"])
         chain.follow(cases["infection"], cases["stop"] - cases["start"], infector, self.mixing.table[cases["unit"], 3])
-        chain.advance(self._exact, 2, tune)
+        chain.advance(self._exact, 2, tune, hold=not len(self._exact.place))
         self._exact_stride, self.values[: self._size] = chain.state.stride, chain.state.x
         cases["infection"], lasts, *_ = chain.timeline(np.zeros(len(who)))
         cases["start"], cases["stop"], cases["root"] = cases["infection"], cases["infection"] + lasts, chain.state.root
@@ -189,3 +264,10 @@ class FinalSizeChain(Chain):
 
     def hidden(self) -> Hidden:
         return {"infected": self.infected}
+
+
+def chain_of(
+    analysis: Analysis, x: np.ndarray, rng: np.random.Generator, target: Target = HELD, scales: Sequence[str] = ()
+) -> Chain:
+    """``scales`` are those of the priors in the ``target``. Without one, the parameters move only by `hold_at`."""
+    return (Chain if analysis.data.timed else FinalSizeChain)(analysis, x, rng, target, scales)

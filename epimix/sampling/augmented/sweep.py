@@ -106,7 +106,7 @@ def _log_priors(x: np.ndarray, target: Target, e: Effects, illness: Illness) -> 
 
 
 @jit
-def _summaries(x: np.ndarray, people: np.ndarray, records: np.ndarray) -> np.ndarray:
+def summaries(x: np.ndarray, people: np.ndarray, records: np.ndarray) -> np.ndarray:
     """For each estimated period, its count, sum and sum of logs; then the numbers detected and missed."""
     found = np.zeros((3, 3))
     for i, person in enumerate(people):
@@ -122,7 +122,7 @@ def _summaries(x: np.ndarray, people: np.ndarray, records: np.ndarray) -> np.nda
 
 
 @lean
-def _log_summaries(illness: Illness, found: np.ndarray) -> float:
+def log_summaries(illness: Illness, found: np.ndarray) -> float:
     detection = illness.detection[0]
     total = found[2, 0] * np.log(detection) + (found[2, 1] * np.log1p(-detection) if found[2, 1] else 0.0)
     for k, numbers in enumerate((illness.latent.numbers, illness.infectious.numbers)):
@@ -134,7 +134,7 @@ def _log_summaries(illness: Illness, found: np.ndarray) -> float:
 
 
 @jit
-def _log_transmission(m: Mixing, s: Selection, exposure: Exposure) -> float:
+def log_transmission(m: Mixing, s: Selection, exposure: Exposure) -> float:
     total = log_likelihood(m.rates, exposure)
     if len(s.households):
         ill, none = np.zeros(len(s.stratum)), np.zeros(len(s.households))
@@ -146,6 +146,24 @@ def _log_transmission(m: Mixing, s: Selection, exposure: Exposure) -> float:
         for pattern, count in enumerate(s.households):
             total -= count * np.log(-np.expm1(none[pattern]))
     return total
+
+
+@jit
+def by_log_rates(rates: np.ndarray, exposure: Exposure, e: Effects, gradient: np.ndarray) -> None:
+    """Add the gradient of `log_likelihood` in the log of each route's rate, and then of each term's ratio."""
+    routes, excess = len(rates), -rates * exposure.total  # infections less those expected, by route and stratum
+    for row, stratum in enumerate(exposure.stratum):
+        hazard = 0.0
+        for route in range(routes):
+            hazard += rates[route, stratum] * exposure.pressure[row, route]
+        for route in range(routes):
+            excess[route, stratum] += rates[route, stratum] * exposure.pressure[row, route] / hazard
+    for stratum in range(rates.shape[1]):
+        for route in range(routes):
+            gradient[route] += excess[route, stratum]
+        for term in range(len(e.applies)):
+            for route in range(routes if e.covariates[stratum, term] else 0):
+                gradient[routes + term] += excess[route, stratum] * e.covariates[stratum, term] * e.applies[term, route]
 
 
 @jit
@@ -164,8 +182,8 @@ def _update(
     exposure: Exposure,
 ) -> tuple[Exposure, float]:
     """Metropolis steps that scale each parameter, and then slide along each ridge. Returns the share accepted."""
-    found, free, proposal, taken, tried = _summaries(x, people, records), len(target.place), x.copy(), 0, 0
-    prior, logp = _log_priors(x, target, e, illness), _log_transmission(m, s, exposure)
+    found, free, proposal, taken, tried = summaries(x, people, records), len(target.place), x.copy(), 0, 0
+    prior, logp = _log_priors(x, target, e, illness), log_transmission(m, s, exposure)
     for repeat in range(max(STEPS)):
         for k in range(free + len(target.ridges)):
             change = e.changes[k] if k < free else RATES
@@ -175,14 +193,14 @@ def _update(
             for entry in range(len(x)):
                 proposal[entry] = x[entry] * (np.exp(step) if target.parameter[entry] == k else 1.0)
                 proposal[entry] += step * target.ridges[k - free, entry] if k >= free else 0.0
-            ratio = step * (k < free) - (_log_summaries(illness, found) if change == SUMMARIES else 0.0)
+            ratio = step * (k < free) - (log_summaries(illness, found) if change == SUMMARIES else 0.0)
             apply(proposal, change, m, illness, e, people, records)
             new_prior = _log_priors(proposal, target, e, illness)
             if change == SUMMARIES:
-                ratio += _log_summaries(illness, found)
+                ratio += log_summaries(illness, found)
             elif new_prior > -np.inf:
                 new_exposure = expose(rng, m, people, records) if change == EXPOSURE else exposure
-                new_logp = _log_transmission(m, s, new_exposure)
+                new_logp = log_transmission(m, s, new_exposure)
             accepted = ratio + new_prior - prior + new_logp - logp > -rng.standard_exponential()
             if accepted:
                 prior, logp, exposure = new_prior, new_logp, new_exposure

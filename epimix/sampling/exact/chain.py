@@ -10,7 +10,7 @@ from epimix.analysis.analysis import Analysis
 from epimix.analysis.periods import Gamma, is_fixed
 from epimix.sampling.exact import contacts
 from epimix.sampling.exact.sweep import sweep
-from epimix.sampling.target import Target, strata_terms
+from epimix.sampling.target import HELD, Target, strata_terms
 from epimix.simulation.process import FOR_EVER
 from epimix.utils.rows import any_by, distinct
 
@@ -122,8 +122,7 @@ class Chain:
     def hold_at(self, x: np.ndarray, sweeps: int) -> None:
         """Set the parameters, and let the contacts settle."""
         self._set(x)
-        whole, real, table = np.zeros(0, int), np.zeros(0), np.zeros((0, 0))
-        self.advance(Target(whole, whole, real, real, table, table, table), sweeps, hold=True)
+        self.advance(HELD, sweeps, hold=True)
 
     def follow(self, infection: np.ndarray, lasts: np.ndarray, infector: np.ndarray, route: np.ndarray) -> None:
         """Take contacts that agree with this history of the cases, who have no latent period."""
