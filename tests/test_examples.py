@@ -79,8 +79,10 @@ def test_the_report_opens_in_a_browser(page, tmp_path, fits):
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
-    assert page.locator("h2").all_inner_texts() == ["Data", "Assumptions", "Estimates", "Attribution", "Checks"]
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+    assert page.locator("h2").all_inner_texts() == ["Estimates", "Attribution", "Data", "Assumptions", "Checks"]
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert not [url for url in requests if not url.startswith(("file:", "data:"))]
 
 

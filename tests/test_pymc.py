@@ -144,7 +144,7 @@ def test_another_value_is_refused(small):
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_the_exact_model_is_never_sampled_wrongly(small):
-    with em.build_model(small.final_size()) as model:
+    with em.build_model(small.final_size()):
         for attempt in (pm.sample, pm.find_MAP):
             with pytest.raises(ValueError, match=r"em\.sample"):
                 attempt()

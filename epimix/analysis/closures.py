@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from epimix.data.clock import Moment, as_moment, to_time
+from epimix.data.levels import Level
 from epimix.data.population import Population
 from epimix.errors import DataError, listed, unknown
 from epimix.utils.rows import distinct
@@ -98,6 +99,45 @@ class Closure:
             spells = [(day, day) for day in days if day.day_of_week >= 5]
         return cls(spells, **ClosureKeywords(name="weekends") | options)
 
+    @staticmethod
+    def after(
+        cases: int,
+        duration: float,
+        *,
+        group_type: str | Sequence[str] = (),
+        delay: float = 0.0,
+        factor: float = 0.0,
+        nested: bool = True,
+        start: Moment | None = None,
+    ) -> ReactiveClosure:
+        """Close each group when it has had so many cases. It is for scenarios, and cannot be fitted.
+
+        A group starts counting again when it reopens.
+
+        Parameters
+        ----------
+        cases, duration
+            The number of recorded onsets that closes a group, and how long it stays closed.
+        group_type
+            The types that are watched; by default all.
+        delay
+            From the last of those onsets to the closure.
+        factor, nested
+            As for `Closure`. The factor is at most 1.
+        start
+            When the rule begins; by default before the outbreak or, in a forecast, now. Onsets in the ``duration``
+            before then count.
+        """
+        if not (
+            isinstance(cases, Integral) and cases >= 1 and duration > 0 and 0 <= delay < np.inf and 0 <= factor <= 1
+        ):
+            raise ValueError(
+                "Closure.after takes a whole number of cases from 1, a positive duration, a delay of at least 0, and a "
+                "factor from 0 to 1."
+            )
+        types = (group_type,) if isinstance(group_type, str) else tuple(group_type)
+        return ReactiveClosure(cases, duration, types, delay, factor, nested, start)
+
     @property
     def _spells(self) -> Sequence[Interval]:
         return cast("Sequence[Interval]", self.intervals)
@@ -120,8 +160,31 @@ class Closure:
         return f"{self.name}: {where}, {when}, factor {self.record()['factor']}"
 
 
+@dataclass(frozen=True)
+class ReactiveClosure:
+    """What `Closure.after` makes."""
+
+    cases: int
+    duration: float
+    group_type: tuple[str, ...]
+    delay: float
+    factor: float
+    nested: bool
+    start: Moment | None
+
+    def levels(self, population: Population | None) -> list[Level]:
+        if population is None or not population.group_types:
+            raise ValueError("Closure.after closes groups, and these data have none that spread infection.")
+        for name in self.group_type:
+            if name not in population.group_types:
+                raise unknown("group type", name, population.group_types)
+        return [population.group_levels[name] for name in self.group_type or population.group_types]
+
+
 def as_closures(closures: Closure | Iterable[Closure]) -> tuple[Closure, ...]:
-    found = (closures,) if isinstance(closures, Closure) else tuple(closures)
+    found = tuple(closures) if isinstance(closures, Iterable) else (closures,)
+    if any(isinstance(closure, ReactiveClosure) for closure in found):
+        raise TypeError("Closure.after is for what_if, counterfactual and forecast. Give the times of real closures.")
     if not all(isinstance(closure, Closure) for closure in found):
         raise TypeError(f"closures= takes an em.Closure or a list of them, not {closures!r}.")
     return found
@@ -134,14 +197,17 @@ class Calendar:
     ``closed[kind, spell]`` marks the closures in force. Without closures there is one kind, and ``kind`` has one entry.
     """
 
-    def __init__(self, closures: Sequence[Closure], population: Population, origin: pd.Timestamp | None) -> None:
+    def __init__(
+        self, closures: Sequence[Closure], population: Population, origin: pd.Timestamp | None, edge: float = np.inf
+    ) -> None:
+        """Time is also cut at ``edge``."""
         self.closures, self.population = tuple(closures), population
         self.edges, self.closed, self.kind = np.empty(0), np.zeros((1, 1, 0), dtype=bool), np.zeros(1, dtype=np.intp)
         self.nested: list[np.ndarray] = []
         if not closures:
             return
         spells = [_times(closure, origin) for closure in closures]
-        edges = np.unique(np.concatenate(spells))
+        edges = np.union1d(np.concatenate(spells), [edge])
         self.edges = edges[np.isfinite(edges)]
         starts = np.append(-np.inf, self.edges)[:, None]
         active = np.column_stack([((s[:, 0] <= starts) & (starts < s[:, 1])).any(1) for s in spells])
@@ -178,7 +244,7 @@ class Calendar:
         return np.searchsorted(self.edges, times, side="right")
 
     def multipliers(self, factors: np.ndarray) -> np.ndarray:
-        """The product of the factors in force, by kind and spell."""
+        """The product of the factors in force, by kind and spell. The factors may have a row for each spell."""
         return np.where(self.closed, factors, 1.0).prod(-1)
 
 

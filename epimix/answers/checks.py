@@ -142,14 +142,15 @@ def predictive_check(
 def notes(idata: Result, *, var_name: str | None = None) -> list[str]:
     """What a reader of the estimates should know, in plain words.
 
-    It covers poor convergence, what the data cannot estimate or tell apart, posteriors that are mostly their prior,
+    It covers the warnings from reading the file, poor convergence,
+    what the data cannot estimate or tell apart, posteriors that are mostly their prior,
     priors or assumptions that conflict with the data, signs of missed cases, and the pseudolikelihood's bias. Whether
     the model fits is otherwise left to `predictive_check` and `residuals`; `report` has them all.
     """
     fit = Fit.of(idata, var_name)
     analysis, free = fit.analysis, fit.free.reshape(len(fit.x), -1)
     names = fit.names
-    found = convergence_notes(idata) + cautions(analysis)
+    found = convergence_notes(idata) + cautions(analysis) + list(analysis.data.warnings)
     if analysis.data.timed and analysis.data.case.all():
         found.append("Everyone in the data is a case. If people who stayed well are missing, the rates are too high.")
     if analysis.data.timed and analysis.has_density:

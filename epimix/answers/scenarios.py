@@ -2,89 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.assumptions import Assumptions
 from epimix.analysis.cautions import biases
-from epimix.analysis.closures import Calendar, Closure
 from epimix.answers.checks import TRIES, attempts, took_off
 from epimix.data import TimedData
 from epimix.data.clock import Moment, to_time
-from epimix.data.population import Population
 from epimix.errors import listed, require_prob, warn
 from epimix.posterior.fit import Fit
+from epimix.simulation.interventions import Scenario, Scenarios, scenarios_of
 from epimix.simulation.process import Process
 from epimix.simulation.replicate import cases_in, introductions, process, recorded, spliced
 from epimix.theory.derived import Derived
-from epimix.theory.threshold import vaccination_strategies, vaccination_target
+from epimix.theory.threshold import vaccination_strategies
 from epimix.utils.types import Result, Seed
-
-
-@dataclass(frozen=True)
-class Vaccination:
-    """An all-or-nothing vaccine, for `what_if`.
-
-    Parameters
-    ----------
-    coverage
-        The chance that each eligible person, or each household, is vaccinated.
-    efficacy
-        The chance that a vaccinated person is wholly protected.
-    strategy
-        ``"random"`` people, whole ``"households"``, or the name of a group type.
-    start
-        When protection begins; by default before the outbreak. Index cases are never protected.
-    """
-
-    coverage: float
-    _: KW_ONLY
-    efficacy: float = 1.0
-    strategy: str = "random"
-    start: Moment | None = None
-
-    def __post_init__(self) -> None:
-        if not (0 <= self.coverage <= 1 and 0 <= self.efficacy <= 1):
-            raise ValueError(f"coverage and efficacy are shares from 0 to 1, not {self.coverage} and {self.efficacy}.")
-
-    def _protects(self, population: Population, rng: np.random.Generator) -> np.ndarray:
-        offered, takes = rng.random((2, len(population)))
-        target = vaccination_target(population, self.strategy)
-        if self.strategy == "households":
-            offered = offered[population.household]
-        eligible = [*population.group_levels.values(), population.levels[-1]][target].unit >= 0
-        return (offered < self.coverage) & (takes < self.efficacy) & eligible
-
-
-Intervention = Closure | Vaccination
-
-
-class _Scenario:
-    def __init__(self, assumptions: Assumptions, interventions: Sequence[Intervention]) -> None:
-        for one in interventions:
-            if not (isinstance(one, Vaccination) or (isinstance(one, Closure) and isinstance(one.factor, Real))):
-                raise TypeError(
-                    f"A scenario takes em.Vaccination, and em.Closure with a number as factor; not {one!r}."
-                )
-        closures, self.assumptions = [one for one in interventions if isinstance(one, Closure)], assumptions
-        self.calendar = Calendar([*self.assumptions.closures, *closures], assumptions.population, assumptions.origin)
-        self.factors = np.array([closure.factor for closure in closures], dtype=float)
-        self.vaccinations = [one for one in interventions if isinstance(one, Vaccination)]
-
-    def applied(self, base: Process, luck: np.random.SeedSequence) -> Process:
-        protected, rng = base.protected, np.random.default_rng(luck)
-        for one in self.vaccinations:
-            start = -np.inf if one.start is None else to_time(one.start, self.assumptions.origin, "start")
-            protected = np.where(
-                one._protects(self.assumptions.population, rng), np.minimum(protected, start), protected
-            )
-        return replace(base, calendar=self.calendar, factors=np.append(base.factors, self.factors), protected=protected)
 
 
 def _horizon(analysis: Analysis, until: Moment | None) -> float | np.ndarray:
@@ -97,8 +34,16 @@ def _horizon(analysis: Analysis, until: Moment | None) -> float | np.ndarray:
     return data.end if np.isinf(end) and analysis.has_background else end
 
 
+def require_whole(analysis: Analysis) -> None:
+    if "lambda_C" in analysis.labels and not analysis.design.closed:
+        raise ValueError(
+            "These data may be a sample of households, whose infections from outside cannot be run again. "
+            "If they are a whole outbreak, read them with design='population'."
+        )
+
+
 def _counts(
-    analysis: Analysis, base: Process, scenarios: list[_Scenario], end: float | np.ndarray, rng: np.random.Generator
+    analysis: Analysis, base: Process, scenarios: list[Scenario], end: float | np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """For each outbreak: whether its baseline took off, and then its cases in each scenario, on the same luck."""
     outbreak, index = analysis.population.community, introductions(analysis, rng)
@@ -116,7 +61,7 @@ def _counts(
 
 def what_if(
     idata: Result,
-    scenarios: Mapping[str, Intervention | Sequence[Intervention]] | Intervention,
+    scenarios: Scenarios,
     *,
     until: Moment | None = None,
     draws: int = 400,
@@ -128,7 +73,7 @@ def what_if(
 
     Each replicate starts from the observed index cases with rates from the posterior, and is kept if its baseline
     takes off, as in `predictive_check`. A scenario is identical to its baseline until an intervention starts.
-    The baseline keeps the fit's closures. It is not tied to the cases seen so far, so it is not a forecast.
+    The baseline keeps the fit's closures. It is not tied to the cases seen: for that, see `counterfactual`.
     Several outbreaks are added up.
 
     Parameters
@@ -136,8 +81,8 @@ def what_if(
     idata
         A result from `fit`.
     scenarios
-        By name, a `Closure` (which can scale any rate), a `Vaccination`, or a list of them. For final sizes, time 0
-        is the infection of the index case.
+        By name, a `Closure` (which can scale any rate), `Closure.after`, `Isolation`, `Vaccination` or `Lift`, or a
+        list of them. For final sizes, time 0 is the infection of the index case.
     until
         Count cases up to then. By default outbreaks run to their end, even if the data stop earlier; with a
         background hazard there is no end, and the default is the data's ``until``.
@@ -157,27 +102,15 @@ def what_if(
             "what_if is not supported for design='affected', since the households without a case were not listed. "
             "Use em.simulate with design='sample' and the estimated rates."
         )
-    if "lambda_C" in analysis.labels and not analysis.design.closed:
-        raise ValueError(
-            "These data may be a sample of households, whose infections from outside cannot be run again. "
-            "If they are a whole outbreak, read them with design='population'."
-        )
-    named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
-    if "baseline" in named:
-        raise ValueError("The name 'baseline' is taken. Call the scenario something else.")
-    plans = {name: list(plan) if isinstance(plan, Sequence) else [plan] for name, plan in named.items()}
-    every, counts, end = (
-        [_Scenario(analysis.assumptions, plan) for plan in [[], *plans.values()]],
-        [],
-        _horizon(analysis, until),
-    )
+    require_whole(analysis)
+    every, counts, end = scenarios_of(analysis, scenarios), [], _horizon(analysis, until)
     xs, runs = attempts(fit, draws, rng)
     for x in xs:
         base = process(analysis, x)
         if isinstance(analysis.data, TimedData):
             base = replace(base, until=np.maximum(base.until, end + analysis.data.infectious_after))
         once, outbreaks = (
-            partial(_counts, analysis, base, every, end, rng),
+            partial(_counts, analysis, base, list(every.values()), end, rng),
             np.arange(analysis.population.community.max() + 1),
         )
         found, whole = spliced(once, outbreaks, lambda counts: counts[:, 0] > 0, runs)
@@ -187,12 +120,16 @@ def what_if(
                 break
     else:
         raise ValueError(f"Under 1 in {TRIES} simulated outbreaks take off as the real one did. Check the model's fit.")
-    cases = pd.DataFrame(counts, columns=["baseline", *plans])
+    return averted(analysis, pd.DataFrame(counts, columns=list(every)), end, prob)
+
+
+def averted(analysis: Analysis, cases: pd.DataFrame, end: float | np.ndarray, prob: float) -> pd.DataFrame:
+    """From the cases by draw and scenario."""
     columns = {}
     for name, values in (("cases", cases), ("averted", cases.rsub(cases["baseline"], axis=0))):
         columns[name] = values.mean()
         columns |= {f"{name}_lower": values.quantile((1 - prob) / 2), f"{name}_upper": values.quantile((1 + prob) / 2)}
-    if idle := [repr(name) for name in plans if cases[name].equals(cases["baseline"])]:
+    if idle := [repr(name) for name in cases.columns[1:] if cases[name].equals(cases["baseline"])]:
         limit = "" if np.isinf(end).all() else ", and until=, where counting stops"
         warn(f"Scenario {listed(idle)} changed no outbreak at all. Check its times{limit}.")
     for note in biases(analysis):

@@ -17,9 +17,12 @@ from epimix.posterior.tables import summarise
 from epimix.utils.types import Result, Seed
 
 
-def _with_times(idata: Result, var_name: str | None) -> Fit:
+def with_times(idata: Result, var_name: str | None) -> Fit:
     if not (fit := Fit.of(idata, var_name)).analysis.data.timed:
-        raise ValueError("Final sizes do not say who was infected first. em.attribution gives the overall shares.")
+        raise ValueError(
+            "Final sizes do not say who was infected when: that takes onset times. em.attribution and "
+            "em.secondary_cases give the overall shares and numbers."
+        )
     return fit
 
 
@@ -80,7 +83,7 @@ def case_sources(idata: Result, *, draws: int = 400, var_name: str | None = None
 
     If the index case is unknown, what a row lacks of 1 is the chance of having been it.
     """
-    fit = _with_times(idata, var_name)
+    fit = with_times(idata, var_name)
     require_infections(fit.analysis)
     analysis, cases = fit.analysis, np.flatnonzero(fit.analysis.data.case & ~fit.analysis.data.conditioned_on)
     if analysis.likelihood == "augmented":
@@ -132,7 +135,7 @@ def infectors(
     pandas.DataFrame
         With ``id``, ``infector`` (empty for the background hazard) and ``probability``.
     """
-    fit = _with_times(idata, var_name)
+    fit = with_times(idata, var_name)
     population, drawn = (
         fit.analysis.population,
         list(histories(fit, draws, np.random.default_rng(seed), infectors=True)),
@@ -144,3 +147,49 @@ def infectors(
     table = table if top is None else table.groupby("id").head(top)
     labels = np.append(population.ids.astype(object), [None])  # type: ignore[arg-type]
     return table.assign(id=population.ids[table["id"]], infector=labels[table["infector"]]).reset_index(drop=True)
+
+
+def transmission_tree(idata: Result, *, draws: int = 1000, seed: Seed = 0, var_name: str | None = None) -> pd.DataFrame:
+    """For timed data, one tree that joins each recorded case to their likeliest infector.
+
+    Most links in it may be unlikely: read ``probability``. Where the likeliest infectors would form a loop, the
+    least sure of them gives way. Index cases, and those likeliest to have been infected from outside, have no link.
+
+    Parameters
+    ----------
+    idata
+        A fit to timed data.
+    draws, seed, var_name
+        The number of draws, the seed, and which outbreak if the model has several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        An edge list: ``source`` and ``target`` (ids), the link's ``probability``, and its likeliest ``route``. Use
+        ``networkx.from_pandas_edgelist(tree, edge_attr=True, create_using=networkx.DiGraph)``.
+    """
+    fit = with_times(idata, var_name)
+    analysis, drawn = fit.analysis, list(histories(fit, draws, np.random.default_rng(seed), infectors=True))
+    rows = np.concatenate([np.column_stack([np.asarray(h.infector), h.person, h.route]) for h in drawn])
+    counts = pd.DataFrame(rows[analysis.data.case[rows[:, 1]]], columns=["source", "target", "route"]).value_counts()
+    links = (
+        counts.reset_index().groupby(["source", "target"]).agg(probability=("count", "sum"), route=("route", "first"))
+    )
+    links = links.sort_values("probability", ascending=False, kind="stable").reset_index()
+    parent, chosen = dict[int, int](), []
+    for row, (source, target) in enumerate(zip(links["source"].tolist(), links["target"].tolist(), strict=True)):
+        if target in parent:
+            continue
+        root = source
+        while root in parent:
+            root = parent[root]
+        if root != target:
+            parent[target] = source
+            chosen += [row] * (source >= 0)
+    tree, ids = links.iloc[chosen].sort_values("target").reset_index(drop=True), analysis.population.ids
+    return tree.assign(
+        source=ids[tree["source"]],
+        target=ids[tree["target"]],
+        probability=tree["probability"] / len(drawn),
+        route=np.array(analysis.route_names)[tree["route"]],
+    )

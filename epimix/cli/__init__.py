@@ -8,11 +8,19 @@ import warnings
 import typer
 
 from epimix import __version__
-from epimix.cli import fitting, reproducing, simulating
+from epimix.cli import answering, fitting, reproducing, simulating
 from epimix.cli.terminal import complain, show_warning
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fitting.fit, fitting.check, simulating.simulate, simulating.study, reproducing.reproduce):
+for command in (
+    fitting.fit,
+    fitting.check,
+    simulating.simulate,
+    simulating.study,
+    reproducing.reproduce,
+    answering.forecast,
+    answering.what_if,
+):
     app.command()(command)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,7 @@ from typer import Argument, Option
 
 from epimix.cli import options
 from epimix.cli.options import Options, Overwrite, Prior, Seed, grouped
-from epimix.cli.terminal import say, show_facts, show_table, show_warning
+from epimix.cli.terminal import say, show_facts, show_shares, show_table, show_warning
 
 if TYPE_CHECKING:
     from epimix.data import Data
@@ -116,8 +117,12 @@ def fit(
     data = _load(source, table | outbreak, assumptions)
     show_facts(data.describe() | dict(data.source))
 
+    import pandas as pd
+
     import epimix as em
-    from epimix.analysis.parameters import is_headline
+    from epimix.reporting.findings import Findings
+    from epimix.reporting.page import write_page
+    from epimix.reporting.wording import cells
 
     priors = options.priors_from(prior)
     model = em.build_model(
@@ -127,14 +132,29 @@ def fit(
     sampling: Options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "sampler": sampler}
     idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
     summary, attributes = em.summary(idata), idata.posterior.attrs
+    found = Findings.of(idata)
+    say(
+        "\n"
+        + "\n".join(
+            textwrap.fill(sentence, 100, initial_indent="* ", subsequent_indent="  ") for sentence in found.sentences()
+        )
+    )
+    show_shares(found.shares)
+    rows = {
+        name: (*cells(str(name), row), row["ess_bulk"], row["r_hat"], row["meaning"])
+        for name, row in found.estimates.iterrows()
+    }
+    show_table(
+        pd.DataFrame.from_dict(rows, "index", columns=["mean", "95% interval", "ess_bulk", "r_hat", "meaning"]),
+        "Posterior",
+    )
+    if not data.study_design.closed and len(found.attack_rates):
+        show_table(found.attack_rates[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
     say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")
-    shown = summary[summary.index.map(is_headline).to_numpy(bool)]
-    show_table(shown[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]], "Posterior, with 95% intervals")
-    if not data.study_design.closed and data.population.household_sizes.max() > 1:
-        show_table(em.secondary_attack_rate(idata)[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
     with writing_together(folder, files, overwrite) as new:
         em.save(idata, new / "posterior.nc")
         write_csv(summary.rename_axis("parameter").reset_index(), new / "summary.csv")
-        for note in em.report(idata, new / "report.html", title=name):
-            show_warning(note)
+        write_page(found, new / "report.html", name)
+    for note in found.notes:
+        show_warning(note)
     say(f"\nWrote summary.csv, posterior.nc and report.html in {folder}")

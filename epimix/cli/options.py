@@ -206,6 +206,8 @@ def notation(text: str, flag: str) -> object:
     def value(node: ast.expr, prior: bool) -> object:
         if isinstance(node, ast.Name) and node.id == "estimate":
             return node.id
+        if isinstance(node, ast.List) and flag == "--scenario":
+            return [value(item, prior) for item in node.elts]
         if not isinstance(node, ast.Call):
             return ast.literal_eval(node)
         name = ast.unparse(node.func).removeprefix("em.").removeprefix("pm.").removesuffix(".dist")
@@ -234,9 +236,11 @@ def _maker(name: str, prior: bool) -> Callable[..., object]:
 
         from epimix.analysis.closures import Closure
         from epimix.analysis.distributions import Gamma, LogNormal, Weibull
+        from epimix.simulation.interventions import Isolation, Lift, Vaccination
 
         makers = {"Gamma": Gamma, "LogNormal": LogNormal, "Weibull": Weibull}
         makers |= {"Closure": Closure, "Closure.weekends": Closure.weekends}
+        makers |= {"Closure.after": Closure.after, "Isolation": Isolation, "Lift": Lift, "Vaccination": Vaccination}
         makers |= {n: getattr(stats, n) for n in ("expon", "lognorm", "weibull_min", "uniform")}
     if name not in makers:
         raise unknown("name", name, list(makers))

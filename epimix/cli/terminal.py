@@ -18,7 +18,7 @@ _FLAGS = (
     "no_group|missing|dates|decimal|encoding|sheet|latent|infectious|likelihood|draws|tune|target_accept|min_cases|"
     "priors|closures|design|follow_up|coprimary|groups|group_sizes|population_size|household_sizes|size_exponent|"
     "serial_interval|infectiousness_profile|incubation|background_incidence|background_risk|detection|"
-    "undetected_infectivity|varying|undated|untested|ignore_non_case_times"
+    "undetected_infectivity|varying|var_name|horizon|undated|untested|ignore_non_case_times"
 )
 _shown: set[str] = set()
 
@@ -73,17 +73,29 @@ def show_facts(facts: Mapping[str, str]) -> None:
         say(f"{name:<{width}}  {as_flags(text)}")
 
 
+def show_shares(shares: pd.DataFrame) -> None:
+    """A bar chart."""
+    if len(shares):
+        say()
+        block, width = "#" if Console().options.ascii_only else "█", max(len(str(route)) for route in shares.index)
+        for route, share in shares["mean"].items():
+            say(f"  {route!s:<{width}} {share:>4.0%} {block * round(50 * share)}".rstrip())
+
+
 def show_table(frame: pd.DataFrame, title: str | None = None) -> None:
     table = Table(box=None, pad_edge=False)
     for name in frame.index.names:
         table.add_column(plain(name or ""), no_wrap=True)
     for name in frame.columns:
-        table.add_column(plain(name), justify="right", no_wrap=True)
+        table.add_column(plain(name), justify="left" if name == "meaning" else "right", no_wrap=True)
     for index, row in zip(frame.index, frame.itertuples(index=False), strict=True):
         cells = (_cell(value, str(name)) for name, value in zip(frame.columns, row, strict=True))
         table.add_row(*map(plain, [*(index if isinstance(index, tuple) else [index]), *cells]))
     say(f"\n{title}" if title else "")
-    Console(width=1000).print(table)  # never cut a number short to fit
+    console = Console(width=1000)  # never cut a number short to fit
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def _cell(value: object, column: str) -> str:

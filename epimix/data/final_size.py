@@ -40,6 +40,8 @@ class Data(Described):
         How the data were read: the columns chosen, a dataset's credit.
     defaults
         Assumptions and priors that come with a bundled dataset, used where a call does not give its own.
+    warnings
+        Those that reading the file gave. A report repeats them.
     """
 
     kind: ClassVar[str]
@@ -53,6 +55,7 @@ class Data(Described):
     design_basis: Literal["stated", "assumed", "doubtful"] = "stated"
     source: Mapping[str, str] = field(default_factory=dict)
     defaults: Mapping[str, object] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.unknown_outcome is None:
@@ -115,6 +118,7 @@ class Data(Described):
             infected=self.infected,
             design="" if assumed else self.design,
             design_basis=self.design_basis,
+            warnings=self.warnings,
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -8,12 +8,14 @@ from epimix.analysis.analysis import Analysis
 from epimix.analysis.periods import Period
 from epimix.data.final_size import may_be_index
 from epimix.errors import DataError
-from epimix.histories import final_size, timed
+from epimix.histories import timed
+from epimix.histories.course import courses
 from epimix.histories.history import History
 from epimix.likelihoods.timed import TimedLikelihood
 from epimix.posterior.fit import Fit
 from epimix.posterior.hidden import Hidden
 from epimix.sampling.exact.chain import chain_starts
+from epimix.simulation.process import Events
 
 
 def require_infections(analysis: Analysis) -> None:
@@ -33,14 +35,20 @@ def histories(
     analysis = fit.analysis
     require_infections(analysis)
     if not analysis.data.timed:
-        if analysis.hides_infections:
-            drawn = [(x, hidden["infected"]) for x, hidden in fit.kept(draws)]
-        else:
-            drawn = [(x, analysis.data.case) for x in fit.thinned(draws)]
-        return final_size.histories(analysis, drawn, rng, latent or analysis.period("latent"))
+        return (_explained(analysis, events) for _, events in courses(fit, draws, rng, latent))
     if analysis.likelihood == "augmented":
         return (_stored(hidden) for _, hidden in fit.kept(draws))
     return timed.histories(TimedLikelihood(analysis), fit.thinned(draws), rng, infectors)
+
+
+def _explained(analysis: Analysis, events: Events) -> History:
+    person = np.flatnonzero(events.route >= 0)
+    return History(
+        person,
+        events.infection[person],
+        np.searchsorted(analysis.routes, events.route[person]),
+        events.infector[person],
+    )
 
 
 def _stored(hidden: Hidden) -> History:

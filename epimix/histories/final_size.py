@@ -6,20 +6,23 @@ import numpy as np
 
 from epimix.analysis.analysis import Analysis
 from epimix.analysis.periods import Period
-from epimix.histories.history import History
 from epimix.sampling.exact.chain import Chain
+from epimix.simulation.process import Events
 
 
-def histories(
+def courses(
     analysis: Analysis, draws: Iterable[tuple[np.ndarray, np.ndarray]], rng: np.random.Generator, latent: Period
-) -> Iterator[History]:
+) -> Iterator[Events]:
     """Each of the ``draws`` has the parameters, and who was infected."""
-    chain = None
+    chain, data = None, analysis.data
     for x, infected in draws:
         if chain is None or not np.array_equal(chain.infected, infected):
             chain = Chain(analysis, x, rng, infected)
             chain.hold_at(x, 8 if analysis.hides_infections else 50)
         chain.hold_at(x, 6)
-        n, person, explained = len(chain.state.root), np.append(np.flatnonzero(infected), -1), ~chain.state.root
-        infection, _, infector, route = chain.timeline(np.broadcast_to(latent.draw(rng, n), n))
-        yield History(person[:n][explained], infection[explained], route, person[infector])
+        n, person = len(chain.state.root), np.append(np.flatnonzero(infected), -1)  # the last is the background
+        infection, lasts, infector, route = chain.timeline(waits := np.broadcast_to(latent.draw(rng, n), n))
+        times, links = np.full((3, len(infected) + 1), np.nan), np.full((2, len(infected)), -1)
+        times[:, person[:n]] = infection, infection + waits, infection + waits + lasts
+        links[:, person[:n][~chain.state.root]] = person[infector], analysis.routes[route]
+        yield Events(*times[:, :-1], *links, infected & ~(data.case | data.unknown_outcome))

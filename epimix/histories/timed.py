@@ -61,19 +61,24 @@ def _pick_sources(
     jump: np.ndarray,
 ) -> np.ndarray:
     """For each case, infected in a unit between two times, a source in proportion to their pressure; -1 for none."""
-    picked, longest = np.full(len(cases), -1), 0.0
+    picked, longest, top = np.full(len(cases), -1), 0.0, 0.0
     for j in range(len(person)):
         longest = max(longest, time[j].max() - time[j].min())
+        top = max(top, np.maximum(jump[j], 0.0).sum())
     for i, case in enumerate(cases):
         low, high, seen = np.searchsorted(unit, where[i]), np.searchsorted(unit, where[i] + 1), 0.0
-        for place in range(low + np.searchsorted(starts[low:high], early[i] - longest * (1 + 1e-9)), high):
-            if starts[place] >= late[i]:
-                break
-            j, weight = source[place], 0.0
+        first = low + np.searchsorted(starts[low:high], early[i] - longest * (1 + 1e-9))
+        count, span = low + np.searchsorted(starts[low:high], late[i]) - first, late[i] - early[i]
+        # Rejection is quick among many. If it has not succeeded in that many tries, everyone is weighed in turn.
+        for attempt in range(2 * count):
+            trying = attempt < count
+            j, weight = source[first + (int(rng.random() * count) if trying else attempt - count)], 0.0
             for k in range(time.shape[1]):
                 if time[j, k] < late[i] and person[j] != case:
-                    weight += jump[j, k] * (late[i] - max(time[j, k], early[i]) if late[i] > early[i] else 1.0)
-            seen += weight
-            if weight > 0 and rng.random() * seen < weight:
+                    weight += jump[j, k] * (late[i] - max(time[j, k], early[i]) if span > 0 else 1.0)
+            seen += 0.0 if trying else weight
+            if weight > 0 and rng.random() * (top * (span if span > 0 else 1.0) if trying else seen) < weight:
                 picked[i] = person[j]
+                if trying:
+                    break
     return picked

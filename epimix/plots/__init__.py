@@ -3,6 +3,7 @@
 Series differ in shape or pattern as well as in colour, and the colours are Okabe and Ito's.
 """
 
+from epimix.plots.answers import case_reproduction_number, forecast, generation_time, secondary_cases, transmission_tree
 from epimix.plots.checks import household_sizes, residuals, secondary_attack_rate
 from epimix.plots.data import attack_rates, epidemic_curve
 from epimix.plots.estimates import arviz_options, attribution, fits, group_rates, likelihood_surface, prior_posterior
@@ -11,12 +12,17 @@ __all__ = [
     "arviz_options",
     "attack_rates",
     "attribution",
+    "case_reproduction_number",
     "epidemic_curve",
     "fits",
+    "forecast",
+    "generation_time",
     "group_rates",
     "household_sizes",
     "likelihood_surface",
     "prior_posterior",
     "residuals",
     "secondary_attack_rate",
+    "secondary_cases",
+    "transmission_tree",
 ]

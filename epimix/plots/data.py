@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from epimix.data import Data, TimedData
 from epimix.data.clock import from_time
 from epimix.data.final_size import group_attack_rates, require_data
-from epimix.plots.drawing import COLOURS, GREY, MARKERS, literal, panels
-
-if TYPE_CHECKING:
-    pass
+from epimix.plots.drawing import COLOURS, GREY, LINES, MARKERS, literal, panels, time_axis
 
 
 def _categories(data: Data) -> dict[str, np.ndarray]:
@@ -49,19 +44,22 @@ def epidemic_curve(data: Data, *, width: float | None = None, ax: Axes | None = 
                 from_time(edges[:-1], data.origin), counts, width, bottom, align="edge", label=literal(name), **style
             )
             bottom = bottom + counts
-    if data.origin is not None:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    ax.set(xlabel="onset", ylabel="cases", ylim=(0, 1.05 * bottom.max()))
+    time_axis(ax, data.origin is not None, "onset")
+    ax.set(ylabel="cases", ylim=(0, 1.05 * bottom.max()))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
     return ax
 
 
 def attack_rates(data: Data, *, ax: Axes | None = None) -> Axes:
-    """The attack rate of each group, by type, against that of the whole population."""
+    """The attack rate of each group, by type, against that of the whole population.
+
+    Where nearly everyone was a case that says nothing, so timed data then show how each group's rose over time.
+    """
     require_data(data)
     population, ax = data.population, panels(ax)[0]
+    if isinstance(data, TimedData) and data.case.mean() > 0.95 and not np.isnan(data.onset).all():
+        return _rising(data, ax)
     rates = group_attack_rates(population, data.case)
     order = np.lexsort((rates, population.type_of_group))
     for (i, name), colour, marker in zip(enumerate(population.group_types), cycle(COLOURS), cycle(MARKERS)):
@@ -81,4 +79,28 @@ def attack_rates(data: Data, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="group", ylabel="attack rate", ylim=(0, 1.02), xlim=(-0.7, max(len(order), 1) - 0.3))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.legend(frameon=False)
+    return ax
+
+
+def _rising(data: TimedData, ax: Axes) -> Axes:
+    population, last = data.population, np.nanmax(data.onset)
+    groups = population.group.reshape(len(population), -1)
+
+    def draw(who: np.ndarray, colour: str, line: str, name: str, width: float) -> None:
+        times = np.sort(data.onset[who & ~np.isnan(data.onset)])
+        times, shares = np.r_[np.nanmin(data.onset), times, last], np.r_[0 : len(times) + 1, len(times)] / who.sum()
+        ax.step(from_time(times, data.origin), shares, line, where="post", color=colour, label=name, linewidth=width)
+
+    for (i, name), colour, line in zip(enumerate(population.group_types), cycle(COLOURS), cycle(LINES)):
+        own = np.flatnonzero(population.type_of_group == i)[:40]
+        for group in own:
+            draw(
+                (groups == group).any(1), colour, line, literal(name) * (group == own[0]), 1.5 if len(own) < 5 else 0.6
+            )
+    if (alone := groups[:, 0] < 0).any():
+        draw(alone, GREY, ":", "no group", 1.5)
+    time_axis(ax, data.origin is not None, "onset")
+    ax.set(ylabel="share of each group ill so far", ylim=(0, 1.02))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False, loc="lower right")
     return ax

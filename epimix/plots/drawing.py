@@ -8,12 +8,14 @@ from typing import TypeAlias, TypedDict
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from epimix.analysis.parameters import QUANTITIES, parameter_of
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+LINES = ("-", "--", "-.", ":")
 BLUE, GREY = COLOURS[0], "#666666"
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
@@ -66,6 +68,33 @@ def panels(ax: AxesLike, count: int = 1, height: float | None = None) -> np.ndar
 def whiskers(ax: Axes, table: pd.DataFrame, y: Iterable[float], **style: str | float) -> None:
     errors = [table["median"] - table["lower"], table["upper"] - table["median"]]
     ax.errorbar(table["median"], list(y), xerr=errors, **style)  # type: ignore[arg-type]
+
+
+def require_table(table: object, name: str) -> None:
+    if not isinstance(table, pd.DataFrame):
+        what = "shares" if name == "attribution" else "results"
+        raise TypeError(f"This plots a table of {what}: em.plots.{name}(em.{name}(idata)).")
+
+
+def bars(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """A summary's means, with their intervals."""
+    ax = panels(ax, height=1.2 + 0.4 * len(table))[0]
+    ax.barh(
+        range(len(table)),
+        table["mean"],
+        color=["#c9d3da" if row in ("total", "all") else "#a9d3ee" for row in table.index],
+    )
+    whiskers(ax, table, range(len(table)), color="black", fmt="none", capsize=3)
+    ax.set_yticks(range(len(table)), [literal("outside" if name == "background" else name) for name in table.index])
+    ax.set(xlim=(0, None), ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def time_axis(ax: Axes, dated: bool, what: str) -> None:
+    if dated:
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=9))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set_xlabel(f"{'date' if dated else 'time'} of {what}")
 
 
 def canvas(count: int, size: tuple[float, float] | None = None, **options: str) -> tuple[Figure, np.ndarray]:

@@ -13,7 +13,19 @@ from matplotlib.ticker import PercentFormatter
 from epimix.analysis.parameters import PROBABILITIES, QUANTITIES, is_headline, parameter_of
 from epimix.errors import unknown
 from epimix.likelihoods.evaluate import likelihood_of
-from epimix.plots.drawing import COLOURS, GREY, MARKERS, AxesLike, densities, label, literal, panels, whiskers
+from epimix.plots.drawing import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    AxesLike,
+    bars,
+    densities,
+    label,
+    literal,
+    panels,
+    require_table,
+    whiskers,
+)
 from epimix.posterior.diagnostics import posterior_rows
 from epimix.posterior.fit import Fit
 from epimix.posterior.tables import summarise
@@ -86,13 +98,9 @@ def fits(results: Mapping[str, Result], *, rows: Sequence[str] | None = None, ax
 
 def attribution(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The table from `epimix.attribution`."""
-    if hasattr(shares, "posterior"):
-        raise TypeError("This plots a table of shares: em.plots.attribution(em.attribution(idata)).")
-    ax = panels(ax, height=1.2 + 0.4 * len(shares))[0]
-    ax.barh(range(len(shares)), shares["mean"], color="#a9d3ee")
-    whiskers(ax, shares, range(len(shares)), color="black", fmt="none", capsize=3)
-    ax.set_yticks(range(len(shares)), [literal(name) for name in shares.index])
-    ax.set(xlabel="share of infections", xlim=(0, None), ylim=(len(shares) - 0.5, -0.5))
+    require_table(shares, "attribution")
+    ax = bars(shares, ax)
+    ax.set(xlabel="share of infections")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return ax
 

@@ -75,7 +75,15 @@ class Fit:
     def check(self) -> None:
         """Refuse a result whose parts do not fit together."""
         people, routes, stored = len(self.analysis.population), len(self.analysis.routes), self.groups.get("histories")
-        for name, most in (("infector", people), ("route", routes), ("infected", 2), ("infection", 0)):
+        for name, most in (
+            ("infector", people),
+            ("route", routes),
+            ("infected", 2),
+            ("missed", 2),
+            ("infection", 0),
+            ("start", 0),
+            ("stop", 0),
+        ):
             if stored is not None and name in stored:
                 values = stored[name].transpose("person", "history").to_numpy()
                 numbers = (

@@ -62,6 +62,7 @@ class AnalysisRecord(TypedDict):
     formulas: dict[str, Formula]
     closures: list[dict[str, Json]]
     size_exponent: float | str | None
+    warnings: NotRequired[list[str]]
     varying: NotRequired[str | None]
     detection: NotRequired[float | str]
     undetected_infectivity: NotRequired[float | str]
@@ -138,6 +139,7 @@ def record_of(analysis: Analysis) -> tuple[AnalysisRecord, xr.Dataset]:
         formulas={name: Formula(formula=c.formula, terms=c.terms, borrowed=c.borrowed) for name, c in formulas.items()},
         closures=[closure.record() for closure in assumptions.closures],
         varying=assumptions.varying,
+        warnings=list(data.warnings),
         **{"size_exponent": None} | numbers,  # type: ignore[typeddict-item]
     )
     return record, xr.Dataset({name: value for name, value in arrays.items() if len(value[1])}).copy(deep=True)
@@ -158,7 +160,9 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
     if record["likelihood"] not in (*LIKELIHOODS[record["kind"]], "augmented"):
         raise DataError(f"There is no likelihood {record['likelihood']!r} for such data.")
     options = record["options"] | ({"origin": origin} if origin else {})
-    data = kind(population=population, source=record["source"], **columns, **options)  # type: ignore[arg-type]
+    data = kind(
+        population=population, source=record["source"], warnings=tuple(record.get("warnings", ())), **columns, **options
+    )  # type: ignore[arg-type]
     covariates = dict.fromkeys(FORMULAS, Covariates.none(len(population)))
     for name, formula in record["formulas"].items():
         matrix, row = (np.array(stored[f"{name}_{part}"]) for part in ("matrix", "profile"))

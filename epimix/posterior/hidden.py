@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-# For each person: whether `infected` and, with times, the `infection`, `infector` and `route` (-1 if not explained).
+# For each person: whether `infected` and, with times, their `infection`, `start` and `stop`, whether `missed`,
+# and the `infector` and `route` (-1 if not explained).
 Hidden: TypeAlias = dict[str, np.ndarray]
 MOST_STORED, FEWEST_HISTORIES = 1_000_000, 100  # histories times people; histories
 

@@ -16,7 +16,7 @@ from epimix.data.clock import Moment
 from epimix.data.designs import design_named
 from epimix.data.labels import GroupColumns
 from epimix.data.population import Population
-from epimix.errors import DataError, listed, unknown, warn
+from epimix.errors import DataError, expecting, listed, unknown, warn
 from epimix.reading import optional_roles
 from epimix.reading.files import Source, load_cells
 from epimix.reading.headers import COUNTS, OPTIONAL_ROLES, Columns, Headers, likely_groups
@@ -235,19 +235,23 @@ def read(
     closed = design is None or design_named(design).closed
     headers, style = Headers(columns, groups), _Style(no_group, missing, dates, decimal, encoding, sheet, values)
     timing = Timing(until, since, resolution, fill_removal, infectious_before, infectious_after, follow_up, coprimary)
-    sizes, table = Sizes(group_sizes, population_size, household_sizes), _open(source, headers, census is None, style)
-    everyone = table if census is None else _census(table, census, headers, replace(style, sheet=census_sheet))
-    require_columns([table.sheet, everyone.sheet], missing=missing, values=values)
-    with _naming(table.other_sheets):
-        lines = _line_list(table, everyone, headers, kind, timing, bool(sizes), ignore_non_case_times)
-    lines.faults = table.sheet.faults | everyone.sheet.faults
-    size = optional_roles.household_size(
-        everyone.sheet, table.values, everyone.people, "household_size" in headers.given
-    )
-    lines.notes, hints = _notes(table, everyone, lines)
-    problems = list(table.values.problems)
-    if not problems:
-        _add_unlisted(lines, sizes, size, closed)
+    with expecting() as early:
+        sizes, table = (
+            Sizes(group_sizes, population_size, household_sizes),
+            _open(source, headers, census is None, style),
+        )
+        everyone = table if census is None else _census(table, census, headers, replace(style, sheet=census_sheet))
+        require_columns([table.sheet, everyone.sheet], missing=missing, values=values)
+        with _naming(table.other_sheets):
+            lines = _line_list(table, everyone, headers, kind, timing, bool(sizes), ignore_non_case_times)
+        lines.faults = table.sheet.faults | everyone.sheet.faults
+        size = optional_roles.household_size(
+            everyone.sheet, table.values, everyone.people, "household_size" in headers.given
+        )
+        lines.notes, hints = _notes(table, everyone, lines)
+        problems = list(table.values.problems)
+        if not problems:
+            _add_unlisted(lines, sizes, size, closed)
     try:
         data = build_data(lines, kind, design, index_ids, timing, skip=bool(problems))
     except DataError as error:
@@ -255,9 +259,9 @@ def read(
     if problems:
         raise DataError(*problems)
     assert data is not None
-    if data.design_basis == "doubtful":
-        hints.append(design_doubt(data))
-    for hint in [*hints, *false_groups(data.population, bool(no_group))]:
+    hints = [*early, *hints, *false_groups(data.population, bool(no_group))]
+    data = replace(data, warnings=tuple(hints)) if hints else data
+    for hint in [*hints, *([design_doubt(data)] if data.design_basis == "doubtful" else [])]:
         warn(hint)
     if data.case.all():
         warn(

@@ -4,34 +4,33 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 import numpy as np
-import pandas as pd
+from markupsafe import Markup, escape
 
 from epimix import plots
-from epimix.analysis.parameters import QUANTITIES, is_headline, is_probability, parameter_of
-from epimix.answers import checks
-from epimix.answers.attack_rates import secondary_attack_rate
-from epimix.answers.residuals import residual_drift
-from epimix.answers.sources import attribution
+from epimix.analysis.parameters import is_probability
+from epimix.data import TimedData
 from epimix.errors import expecting
 from epimix.plots.drawing import canvas
-from epimix.posterior.diagnostics import posterior_rows
-from epimix.posterior.fit import Fit
-from epimix.posterior.tables import summary_table
+from epimix.reporting import wording
+from epimix.reporting.findings import Findings
 from epimix.utils.files import refuse_existing, writing
 from epimix.utils.types import FilePath, Result
 
 MOST_PANELS = 16
 
 
-def _picture(draw: Callable[..., object], subject: object, count: int = 1, **options: object) -> str:
-    figure, axes = canvas(count, None if count > 1 else (4.8, 3), layout="tight")
-    draw(subject, ax=axes if count > 1 else axes[0], **options)
+def _picture(
+    draw: Callable[..., object], *subjects: object, count: int = 1, height: float = 3, **options: object
+) -> str:
+    figure, axes = canvas(count, None if count > 1 else (4.8, height), layout="tight")
+    draw(*subjects, ax=axes if count > 1 else axes[0], **options)
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
@@ -39,9 +38,17 @@ def _picture(draw: Callable[..., object], subject: object, count: int = 1, **opt
 def report(
     idata: Result, path: FilePath, *, title: str = "Outbreak", overwrite: bool = False, var_name: str | None = None
 ) -> list[str]:
-    """Write one self-contained HTML page: data, assumptions, estimates, attribution, checks and warnings.
+    """Write one self-contained HTML page: the findings in plain words, then estimates, data, assumptions and checks.
 
-    It names the index cases' ids and the groups, and no other people. An existing file is kept unless ``overwrite``.
+    It names the index cases' ids and the groups, and repeats the warnings from reading the file. A running outbreak
+    gets a forecast.
+
+    Parameters
+    ----------
+    idata, path
+        A result from `fit`, `sample` or `from_pymc`, and the file to write.
+    title, overwrite, var_name
+        The page's heading, whether to replace an existing file, and which outbreak if the model has several.
 
     Returns
     -------
@@ -52,80 +59,73 @@ def report(
         raise ValueError(f"The report is a web page, so name it .html, not {path}. A browser can print it to PDF.")
     if not overwrite:
         refuse_existing(path)
-    fit, notes = Fit.of(idata, var_name), checks.notes(idata, var_name=var_name)
-    table = summary_table(idata := fit.result)
-    table = table[table.index.map(is_headline).to_numpy(bool)]
-    data = fit.analysis.data
-    timed, draws = data.timed, int(np.clip(4e6 / len(data.population), 20, 250))
-    pictures: dict[str, str] = {}
-    housemates = data.population.household_sizes.max() > 1
-    shares = predicted = pd.DataFrame()
-    if timed and not np.isnan(data.onset).all():  # type: ignore[attr-defined]
-        pictures["curve"] = _picture(plots.epidemic_curve, data)
-    if "lambda_G" in fit.analysis.labels:
-        pictures["groups"] = _picture(plots.attack_rates, data)
-    if fit.has_priors() or "prior_draws" in fit.groups["constant_data"]:
-        free = [row for row in table.index if table.loc[row, "sd"] > 1e-12 * abs(table.loc[row, "mean"])]
-        rows = [row for row in free if not is_probability(row) and row != "infections"][:MOST_PANELS]
-        pictures["priors"] = _picture(plots.prior_posterior, idata, len(rows), rows=rows)
-    with expecting():  # their warnings are among the notes
-        try:
-            if np.count_nonzero(fit.x[:, : len(fit.analysis.routes)].any(0)) > 1:  # or else there is only one answer
-                shares = attribution(idata, draws=min(draws, 200))
-                pictures["shares"] = _picture(plots.attribution, shares)
-            if timed and fit.analysis.has_density:
-                pictures["residuals"] = _picture(plots.residuals, idata)
-                _, drift, band = residual_drift(idata)
-                if abs(drift).max() > 1.2 * band:  # the 99% limit
-                    notes.append(
-                        "The timing of cases does not fit the model well (see the residuals). People may differ more "
-                        "than it allows, or the periods may be wrong, so the intervals may be too narrow."
-                    )
-        except ValueError as error:
-            notes.append(f"Infections were not attributed to routes. {error}")
-        try:
-            predicted = checks.predictive_check(idata, draws=max(draws, 200))  # fewer could flag nothing
-            if housemates:
-                pictures["households"] = _picture(plots.household_sizes, idata, draws=min(draws, 100))
-            if housemates and not fit.analysis.design.closed:
-                pictures["sizes"] = _picture(plots.secondary_attack_rate, idata, draws=min(draws, 100))
-            if flagged := list(predicted.index[predicted["flagged"]]):
-                notes.append(f"The model does not reproduce these features of the outbreak: {'; '.join(flagged)}.")
-                if any("resident" in name for name in flagged) and "size_exponent" not in fit.analysis.labels:
-                    notes[-1] += " To let the pair rate depend on household size, give size_exponent='estimate'."
-        except ValueError as error:
-            notes += [] if data.population.unknown else [str(error)]
+    found = Findings.of(idata, var_name)
+    write_page(found, path, title, overwrite)
+    return found.notes
 
+
+def _pictures(found: Findings) -> dict[str, str]:
+    fit, table, pictures = found.fit, found.estimates, dict[str, str]()
+    analysis, data, idata, draws = fit.analysis, fit.analysis.data, fit.result, min(found.draws, 100)
+    if len(found.shares):
+        pictures["shares"] = _picture(plots.attribution, found.shares, height=0.9 + 0.4 * len(found.shares))
+    if len(found.secondary) > 2:
+        pictures["secondary"] = _picture(
+            plots.secondary_cases, found.secondary, height=0.9 + 0.4 * len(found.secondary)
+        )
+    if len(found.forecast):
+        pictures["forecast"] = _picture(plots.forecast, found.forecast, data)
+    if isinstance(data, TimedData) and not np.isnan(data.onset).all():
+        pictures["curve"] = _picture(plots.epidemic_curve, data)
+    if "lambda_G" in analysis.labels and (data.timed or not data.case.all()):
+        pictures["groups"] = _picture(plots.attack_rates, data)
+    if analysis.assumptions.varying:
+        pictures["varying"] = _picture(
+            plots.group_rates, idata, height=1.5 + 0.17 * min(len(analysis.assumptions.varied), 30)
+        )
+    free = [row for row in table.index if table.loc[row, "sd"] > 1e-12 * abs(table.loc[row, "mean"])]
+    rows = [row for row in free if not is_probability(row) and row != "infections"][:MOST_PANELS]
+    if rows and (fit.has_priors() or "prior_draws" in fit.groups["constant_data"]):
+        pictures["priors"] = _picture(plots.prior_posterior, idata, count=len(rows), rows=rows)
+    if data.timed and analysis.has_density and (data.case & ~data.conditioned_on).any():
+        pictures["residuals"] = _picture(plots.residuals, idata)
+    if len(found.predicted) and len(found.attack_rates):
+        pictures["households"] = _picture(plots.household_sizes, idata, draws=draws)
+        if not analysis.design.closed:
+            pictures["sizes"] = _picture(plots.secondary_attack_rate, idata, draws=draws)
+    return pictures
+
+
+def _emphasised(sentence: str) -> Markup:
+    return Markup(
+        re.sub(r"([\d.,]+%?) (\([\d.,]+ to [\d.,]+%?\))", r"<strong>\1</strong> <span>\2</span>", escape(sentence))
+    )
+
+
+def write_page(found: Findings, path: FilePath, title: str, overwrite: bool = False) -> None:
+    analysis, attributes = found.fit.analysis, found.fit.groups["posterior"].attrs
+    with expecting():
+        pictures = _pictures(found)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {
-        "number": lambda v: f"{v:,.0f}" if 100 <= abs(v) < 1e7 else f"{v:.3g}",
-        "percent": "{:.0%}".format,
-    }
-    attributes = idata.posterior.attrs
+    environment.filters["number"] = lambda v: f"{v:,.0f}" if 100 <= abs(v) < 1e7 else f"{v:.3g}"
     page = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8")).render(
         title=title,
-        data=data.describe() | dict(data.source),
-        assumptions=fit.analysis.describe(),
+        sentences=[_emphasised(sentence) for sentence in found.sentences()],
+        data=analysis.data.describe() | dict(analysis.data.source),
+        assumptions=analysis.describe(),
         priors=attributes["priors"].splitlines(),
-        estimates=table.assign(meaning=[QUANTITIES[parameter_of(row)].meaning for row in table.index]).to_dict("index"),
-        above_one={row: (v > 1).mean() for row, v in posterior_rows(idata).items() if parameter_of(row) == "R_star"},
-        misses_cases=fit.analysis.assumptions.misses_cases,
-        cases=int(data.case.sum()),
-        closed=fit.analysis.design.closed,
-        story=fit.analysis.design.story,
-        has_households=data.population.has_households,
-        has_housemates=housemates,
-        attack_rates=secondary_attack_rate(idata, draws=200).to_dict("index")
-        if housemates and not fit.analysis.design.closed
-        else {},
-        shares=shares.to_dict("index"),
-        share_periods=shares.attrs.get("assumptions"),
-        predicted=predicted.to_dict("index"),
-        notes=notes,
+        estimates={name: (*wording.cells(str(name), row), row["meaning"]) for name, row in found.estimates.iterrows()},
+        r_star_fails=analysis.has_r_star and not found.r_star_holds,
+        misses_cases=analysis.assumptions.misses_cases,
+        closed=analysis.design.closed,
+        story=analysis.design.story,
+        attack_rates={size: wording.percent(row) for size, row in found.attack_rates.iterrows()},
+        share_periods=found.shares.attrs.get("assumptions"),
+        predicted=found.predicted.to_dict("index"),
+        notes=found.notes,
         pictures=pictures,
-        sampling=fit.record["sampling"],
+        sampling=found.fit.record["sampling"],
         versions=attributes["versions"],
     )
     with writing(path, overwrite) as partial:
         partial.write_text(page, encoding="utf-8")
-    return notes

@@ -50,24 +50,24 @@ def _scramble(z: np.uint64) -> np.uint64:
 
 
 @jit
-def _stream(key: np.uint64, person: int, number: int) -> np.uint64:
+def stream(key: np.uint64, person: int, number: int) -> np.uint64:
     return _scramble(_scramble(key + np.uint64(person) * _GOLDEN) + np.uint64(number) * _GOLDEN)
 
 
 @jit
-def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
+def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     state += _GOLDEN
     return state, ((_scramble(state) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
 @lean
-def _of(values: np.ndarray, person: int) -> float:
+def of(values: np.ndarray, person: int) -> float:
     """A value that everyone shares is passed only once."""
     return values[person if len(values) > 1 else 0]
 
 
 @lean
-def _spell(edges: np.ndarray, time: float) -> int:
+def spell(edges: np.ndarray, time: float) -> int:
     low, high = 0, len(edges)
     while low < high:
         middle = (low + high) // 2
@@ -119,14 +119,14 @@ def exponentials(key: np.uint64, n: int) -> np.ndarray:
     """Each person's resistance to the background."""
     values = np.empty(n)
     for person in range(n):
-        values[person] = -np.log(_uniform(_stream(key, person, 0))[1])
+        values[person] = -np.log(uniform(stream(key, person, 0))[1])
     return values
 
 
 @lean
-def _time_of(profile: np.ndarray, share: float) -> float:
+def time_of(profile: np.ndarray, share: float) -> float:
     """When that share of a case's infectiousness has passed."""
-    k = _spell(profile[0], share)
+    k = spell(profile[0], share)
     if k == profile.shape[1]:
         return np.inf
     part = (share - profile[0, k - 1]) / (profile[0, k] - profile[0, k - 1])
@@ -161,7 +161,7 @@ def run(
         _queue(times, people, size, index_times[k], person)
         size += 1
     for person, time in enumerate(background):
-        if time <= until and time < min(infection[person], _of(protected, person)):
+        if time <= until and time < min(infection[person], of(protected, person)):
             infection[person], route[person] = time, len(rates) - 1
             _queue(times, people, size, time, person)
             size += 1
@@ -178,32 +178,32 @@ def run(
         if time > infection[source] > -np.inf:
             continue  # superseded by an earlier contact
         prefetch(members, table[of_person[source, 0], 0])
-        onset = np.floor(time) if whole_days else time + _of(latent, source)
-        stop = min(onset + _of(infectious, source), until)
+        onset = np.floor(time) if whole_days else time + of(latent, source)
+        stop = min(onset + of(infectious, source), until)
         for column in range(columns):
             unit = of_person[source, column]
             if unit < 0 or table[unit, 1] == 1:
                 continue
             low, count, way, kind = table[unit, 0], table[unit, 1], table[unit, 3], kinds[unit if len(kinds) > 1 else 0]
-            rate = rates[way] * (count / table[unit, 2]) * (most[way] * _of(infectivity, source))
+            rate = rates[way] * (count / table[unit, 2]) * (most[way] * of(infectivity, source))
             # A factor above 1 adds layers of contacts, and leaves those of the first layer as they were.
             for layer in range(layers[kind] if rate > 0 else 0):
-                state, clock = _stream(key, source, 1 + column + columns * layer), 0.0 if varying else onset
+                state, clock = stream(key, source, 1 + column + columns * layer), 0.0 if varying else onset
                 while True:
-                    state, u = _uniform(state)
+                    state, u = uniform(state)
                     clock -= np.log(u) / rate
-                    time = onset + _time_of(profile, clock) if varying else clock
+                    time = onset + time_of(profile, clock) if varying else clock
                     if time > stop:
                         break
-                    state, u = _uniform(state)
+                    state, u = uniform(state)
                     target = int(u * count) if count == n else members[low + int(u * count)]
                     state += _GOLDEN  # reserved for thinning, whether or not it is needed
-                    if time >= infection[target] or not _of(exposed, target) < time < _of(protected, target):
+                    if time >= infection[target] or not of(exposed, target) < time < of(protected, target):
                         continue
                     if thinned:
-                        keep = min(multipliers[kind, _spell(edges, time)] - layer, 1.0)
+                        keep = min(multipliers[kind, spell(edges, time)] - layer, 1.0)
                         keep = keep * risk[stratum[target if len(stratum) > 1 else 0], way] / most[way]
-                        if _uniform(state - _GOLDEN)[1] >= keep:
+                        if uniform(state - _GOLDEN)[1] >= keep:
                             continue
                     infection[target], infector[target], route[target] = time, source, way
                     if size == len(times):

@@ -13,7 +13,7 @@ from epimix.analysis.closures import Calendar
 from epimix.analysis.infectiousness import Profile
 from epimix.analysis.periods import Period, fixed
 from epimix.data.levels import Level
-from epimix.simulation import engine
+from epimix.simulation import engine, replay
 from epimix.utils.rows import any_by
 
 MAX_CONTACTS, MAX_RUNS = 1e7, 1000
@@ -29,6 +29,17 @@ class Events(NamedTuple):
     infector: np.ndarray
     route: np.ndarray
     missed: np.ndarray  # whether each would go unrecorded if infected; one value if nobody would
+
+
+_NO_PAST = Events(*np.zeros((6, 0)))
+_NO_REACTIONS = replay.Reactions(
+    0.0,
+    np.zeros((0, 2)),
+    *np.zeros((2, 0, 0), bool),
+    np.zeros((0, 5)),
+    np.zeros((0, 0), np.intp),
+    np.zeros((0, 0), bool),
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,10 @@ class Process:
     outside: float | np.ndarray = 1.0  # multiplies each person's background hazard
     needs_a_case: bool = False  # condition on an infection from outside in each household
     untested: np.ndarray | bool = False  # those whose outcome is not observed
+    reactions: replay.Reactions | None = None
+    past: Events | None = None  # what is known to have happened ...
+    past_end: float | np.ndarray = np.inf  # ... by then ...
+    past_factors: np.ndarray | None = None  # ... and under which closures, if not these
 
     @classmethod
     def of(
@@ -98,6 +113,10 @@ class Process:
         infectious = _periods(
             np.maximum(self.infectious.draw(rng, n), self.shortest), index, index.stop - index.start, n
         )
+        if (past := self.past) is not None:
+            known = ~np.isnan(past.infection)
+            latent = np.where(known, past.start - past.infection, latent)
+            infectious = np.where(known, past.stop - past.start, infectious)
         risk = assumptions.strata.multipliers(self.values)
         stratum = assumptions.strata.of_person[: None if assumptions.strata else 1]
         infectivity = assumptions.infectivity.by_person(self.values["infectivity_ratio"])
@@ -105,6 +124,7 @@ class Process:
         if self.values["detection"] < 1:
             missed = (rng.random(n) >= self.values["detection"]) & ~np.asarray(self.untested)
             missed[index.people] = False
+            missed = missed if past is None else np.where(known, past.missed, missed)
             infectivity = infectivity * np.where(missed, self.values["undetected_infectivity"], 1.0)
         multipliers = calendar.multipliers(self.factors)
         busiest = (self.rates * risk)[:, :-1].max() * infectivity.max() * multipliers.max()
@@ -121,10 +141,15 @@ class Process:
         if self.rates[-1] or self.needs_a_case:
             # At 0, a household that needs a case has exactly one from outside.
             hazard = (self.rates[-1] * self.outside * risk[stratum, -1]).clip(1e-100)
-            background = self._background(key, hazard, np.maximum(self.since, exposed), rng)
+            since = np.maximum(self.since, exposed)
+            if past is not None:  # the first from outside either infected them, or came too late
+                since = np.maximum(since, np.fmin(past.infection, np.minimum(self.past_end, self.until)))
+            background = self._background(key, hazard, since, rng)
+            if past is not None:
+                background = np.where(past.route == len(self.rates) - 1, past.infection, background)
         profile = np.empty((2, 0)) if self.profile is None else np.stack([self.profile.share, self.profile.times])
         infection, infector, route, *_ = space = engine.workspace(n)
-        engine.run(
+        arguments = (
             key,
             engine.Mixing(units.of_person, units.table, units.members, self.rates, stratum, risk, risk.max(0)),
             engine.Illness(latent, infectious, infectivity, profile, assumptions.whole_days),
@@ -137,9 +162,23 @@ class Process:
             float(np.asarray(self.until).max()),
             space,
         )
+        if past is None and self.reactions is None:
+            engine.run(*arguments)
+            infection[np.isinf(infection)] = np.nan
+            start = np.floor(infection) if assumptions.whole_days else infection + latent
+            return Events(infection, start, start + infectious, infector, route, missed)
+        start = replay.run(*arguments, self._past(), self.reactions or _NO_REACTIONS, ~(missed | self.untested))
         infection[np.isinf(infection)] = np.nan
-        start = np.floor(infection) if assumptions.whole_days else infection + latent
-        return Events(infection, start, start + infectious, infector, route, missed)
+        stop = start + infectious if past is None else np.where(start == past.start, past.stop, start + infectious)
+        return Events(infection, start, stop, infector, route, missed)
+
+    def _past(self) -> replay.Past:
+        multipliers = self.calendar.multipliers(self.factors if self.past_factors is None else self.past_factors)
+        past, end = self.past or _NO_PAST, np.array(self.past_end, dtype=float, ndmin=1)
+        infection = np.where(np.isnan(past.infection), np.inf, past.infection)
+        return replay.Past(
+            infection, past.start, past.infector.astype(np.int32), past.route.astype(np.int32), end, multipliers
+        )
 
     def run_until_noticed(self, index: Introductions, rng: np.random.Generator) -> Events:
         """As `run`. Where each household needs a case, one whose infections all went unrecorded is run again."""

@@ -117,3 +117,13 @@ def spliced(
         value[~done[cluster]] = again[~done[cluster]]
         done = kept(value)
     return value, bool(done.all())
+
+
+def continued(analysis: Analysis, x: np.ndarray, past: Events) -> tuple[Process, Introductions]:
+    """The process that goes as ``past`` did for as long as that was observed, and its index cases."""
+    data, roots = analysis.data, np.flatnonzero(~np.isnan(past.infection) & (past.route < 0))
+    entry = getattr(data, "entry", None)
+    if isinstance(data, TimedData) and entry is not None:
+        entry = entry + data.resolution - data.infectious_before
+    base = replace(process(analysis, x), past=past, past_end=getattr(data, "end", np.inf), needs_a_case=False)
+    return base, Introductions(roots, past.infection[roots], past.start[roots], past.stop[roots], entry)

@@ -433,6 +433,42 @@ def release():
         compare(name, *np.min(seconds, axis=0), "1.15")
 
 
+def answers():
+    """400 draws of a forecast and of a counterfactual, beside the released commit's warm fit of the same onsets."""
+    code = (
+        SET_UP
+        + """import timeit
+periods = {"latent": em.Gamma(mean=1, sd=0.5), "infectious": em.Gamma(mean=1, sd=0.5)}
+def days(people, **options):
+    options |= {"index_cases": people // 400, "min_cases": people // 10, "seed": 1}
+    return em.simulate(town(people), RATES, **periods, **options).onsets(1)
+def best(work):
+    print(min(timeit.repeat(work, number=1, repeat=2)))
+"""
+    )
+    warm = float(process(code + "d = days(2000); best(lambda: em.fit(d, **periods, seed=1))", False, True)[2])
+    code += """for people in (2000, 20000):
+    over, running = (em.fit(days(people, **o), **periods, draws=100, seed=1) for o in ({}, {"until": 10}))
+    best(lambda: em.forecast(running, 14))
+    best(lambda: em.counterfactual(over, em.Isolation(0.5, compliance=0.8)))
+"""
+    seconds = np.array(process(code)[2].split(), dtype=float).reshape(2, 2)
+    for name, (small, large) in zip(("forecast", "counterfactual"), seconds.T, strict=True):
+        compare(f"{name}, 2,000 people, beside the released fit", small, warm, "1")
+        compare(f"{name}, 20,000 people beside 2,000", large, small, "15")
+
+
+def varying():
+    """A rate for each of 500 schools, beside one rate for all."""
+    people = em.Population.schools_and_workplaces(5000, 500, 400)
+    rates = em.Rates(0.3, {"school": 1.2, "workplace": 0.6}, 0.5, group_sd=0.4)
+    data = em.simulate(people, rates, varying="school", index_cases=10, seed=1)
+    em.fit(data, varying="school", draws=5, tune=5)
+    start, table = time.perf_counter(), em.summary(em.fit(data, varying="school", seed=1))
+    what = f"500 schools (group_sd {table.loc['group_sd', 'mean']:.2f}, least ESS {table['ess_bulk'].min():.0f})"
+    compare(what, time.perf_counter() - start, timed(lambda: em.fit(data, seed=1), 3)[0], "none")
+
+
 def study():
     cold = process(SET_UP + "em.fit(em.simulate(town(2000), RATES, min_cases=200, seed=1), seed=1)", cold=True)[0]
     code = SET_UP + "em.study(town(2000), RATES, views=['complete'], outbreaks=%d, workers=%d, seed=1)"
@@ -445,7 +481,7 @@ def study():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EpimixWarning)
     every = (eon, million, twinsir, effective_draws, command_line, scale, exact, priors, matsumoto, study)
-    every += (levels, households, hidden, release)
+    every += (levels, households, hidden, varying, answers, release)
     for name in sys.argv[1:] or [benchmark.__name__ for benchmark in every]:
         print(f"\n{name}", flush=True)
         globals()[name]()

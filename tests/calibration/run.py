@@ -55,6 +55,13 @@ HIDDEN = {"population": FOUR_HUNDRED, "rates": "prior", "priors": MODERATE, "vie
 HIDDEN |= {"draws": 320, "tune": 100, **FLU}
 EXAMPLE_2 = em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)  # its contacts, over three days
 STUDIES = {
+    "varying": {
+        "population": em.Population.schools_and_workplaces(households=200, schools=10, workplaces=8),
+        "rates": "prior",
+        "views": ["complete"],
+        "varying": "school",
+        "outbreaks": 100,
+    },
     "missed": {**HIDDEN, "detection": pm.Beta.dist(7, 3)},
     "undated": {**HIDDEN, "undated": 0.3, "untested": 0.05},
     "removals": {**HIDDEN, "views": ["removals"]},

@@ -108,10 +108,14 @@ class Chain:
         for change in changes:
             apply(self.values, change, self.mixing, self.illness, self.effects, self.people, self.records)
 
-    def hold_at(self, x: np.ndarray) -> None:
+    def settle(self, x: np.ndarray, sweeps: int) -> None:
         """Set the parameters, and move only what is hidden."""
         self._set(x)
-        self._sweep(1, False, True)
+        self._sweep(sweeps, False, True)
+
+    def hold_at(self, x: np.ndarray) -> None:
+        """One sweep at ``x``, after which `conditional` is for the new history."""
+        self.settle(x, 1)
         self._freeze()
 
     def _freeze(self) -> None:
@@ -199,7 +203,8 @@ class Chain:
         route = np.append(self.mixing.table[:, 3], self.mixing.background)[people["unit"]]
         return {
             "infected": self.infected,
-            "infection": np.where(explained, people["infection"], np.nan).astype(np.float32),
+            **{name: np.where(self.infected, people[name], np.nan) for name in setup.EVENTS},
+            "missed": people["missed"] & self.infected,
             "infector": people["infector"].copy(),
             "route": np.where(explained, route, -1).astype(np.int8),
         }
@@ -239,8 +244,7 @@ class FinalSizeChain(Chain):
         return accepted
 
     def hold_at(self, x: np.ndarray) -> None:
-        self._set(x)
-        self._sweep(1, False, True)
+        self.settle(x, 1)
         self._rearrange(False)
         self._freeze()
 
