@@ -254,7 +254,7 @@ def test_hidden_infections_in_a_written_model_agree_with_the_built_one(tmp_path)
             lambda_C=pm.Exponential("lambda_C", 1),
             **options,
         )
-    em.save(em.sample(model, chains=2, seed=1), tmp_path / "posterior.nc")
+    em.save(em.sample(model, chains=2, draws=500, tune=200, seed=1), tmp_path / "posterior.nc")
     idata, built = em.load(tmp_path), em.summary(em.fit(data, priors={"lambda_G": 0.5}, **options, seed=1))
     for name in ("lambda_H", "lambda_C", "detection", "closure_factor[closure]", "infections"):
         assert_posterior(

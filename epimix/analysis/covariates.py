@@ -79,17 +79,16 @@ def evaluate(formula: str | None, population: Population, needed: np.ndarray | N
             if (blank := frame[name].isna()).any()
         ]
         for name in used:
-            if faults.get(name) and (f"C({name}" not in formula or "spreadsheet's error" in faults[name]):
-                problems.append(
-                    f"{faults[name]} The formula {formula!r} uses that column: correct it, or "
-                    f"write C({name}) for categories."
-                )
-                continue
             words = pd.to_numeric(frame[name], errors="coerce").isna() & frame[name].notna()
             if 0 < words.mean() < 0.5 and frame[name][~words].nunique() > 5 and f"C({name}" not in formula:
                 problems.append(
                     f"Person {listed(frame['id'][words])} has text in {name!r} where others have numbers. "
                     f"Correct it, or write C({name}) for categories."
+                )
+            elif faults.get(name) and (f"C({name}" not in formula or "spreadsheet's error" in faults[name]):
+                problems.append(
+                    f"{faults[name]} The formula {formula!r} uses that column: correct it, or "
+                    f"write C({name}) for categories."
                 )
         if problems:
             raise DataError(*problems)

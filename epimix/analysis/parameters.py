@@ -268,8 +268,8 @@ def is_probability(row: str) -> bool:
 
 
 def is_headline(row: str) -> bool:
-    """Whether a row belongs in a short table, or in a figure with a panel for each."""
-    return parameter_of(row) not in ("group_ratio", "group_rate")
+    """Whether a row belongs in a short table, or in a figure with a panel for each. The user's own do not."""
+    return parameter_of(row) in QUANTITIES.keys() - {"group_ratio", "group_rate"}
 
 
 def on_scale(row: str, scale: str) -> str:

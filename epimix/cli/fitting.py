@@ -140,14 +140,9 @@ def fit(
         )
     )
     show_shares(found.shares)
-    rows = {
-        name: (*cells(str(name), row), row["ess_bulk"], row["r_hat"], row["meaning"])
-        for name, row in found.estimates.iterrows()
-    }
-    show_table(
-        pd.DataFrame.from_dict(rows, "index", columns=["mean", "95% interval", "ess_bulk", "r_hat", "meaning"]),
-        "Posterior",
-    )
+    rows = {name: dict(row) | cells(str(name), row) for name, row in found.estimates.iterrows()}
+    columns = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat", "meaning"]
+    show_table(pd.DataFrame.from_dict(rows, "index")[columns], "Posterior, with 95% intervals")
     if not data.study_design.closed and len(found.attack_rates):
         show_table(found.attack_rates[["mean", "sd", "lower", "upper"]], "Secondary attack rate")
     say(f"\n{attributes['assumptions']}\nseed: {attributes['seed']}\n\nPriors\n{attributes['priors']}")

@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.tensor.elemwise import Elemwise
@@ -189,7 +190,11 @@ def _labels_of(value: Tensor, name: str, labels: tuple[str, ...]) -> list[str]:
 def _in_model(name: str, value: Estimable) -> Tensor:
     """Make a variable of an unnamed prior; left alone it would be drawn anew at every evaluation."""
     if isinstance(value, Variable) and value.owner and value.name is None and hasattr(value.owner.op, "ndim_supp"):
-        return pm.modelcontext(None).register_rv(value, name)
+        model = pm.modelcontext(None)
+        made = vars(model.root).setdefault("_epimix_priors", {})  # one prior, given to two outbreaks, is one variable
+        if value not in made:
+            made[value] = model.register_rv(change_dist_size(value, (), expand=True), name)
+        return made[value]
     if hasattr(value, "to_pymc"):
         return value.to_pymc(name)
     return value.create_variable(name) if hasattr(value, "create_variable") else value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -21,6 +22,7 @@ from epimix.analysis.parameters import (
     row_names,
     to_scale,
 )
+from epimix.data.final_size import group_attack_rates
 from epimix.errors import unknown
 from epimix.likelihoods.backend import NUMPY, Backend
 from epimix.likelihoods.base import PoissonApproximation
@@ -163,6 +165,20 @@ class PriorLayout:
         tails = np.array([[0.001] * len(p.names), [0.999] * len(p.names)])
         tails[:, [name.endswith(("_mean", "_sd")) for name in p.names]] = [[0.3], [0.7]]
         return self.guess.clip(*np.sort(p.quantiles(tails), axis=0))
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """Roughly what the data tell of each varying group's log ratio: its cases, times the square of its share."""
+        analysis, x = self.joint.analysis, self.joint.free.vector(self.start)
+        own = x[analysis.rows.index(f"lambda_G[{analysis.assumptions.varying}]")]
+        cases = group_attack_rates(analysis.population, analysis.data.case) * analysis.population.group_sizes
+        return cases[analysis.assumptions.varied] * (own / x[: len(analysis.levels)].sum()) ** 2
+
+    def scores(self, x: Array, coordinates: Array, b: Backend = NUMPY) -> tuple[Array, Array]:
+        """The groups' scores, and the log Jacobian. A well-known group's coordinate is its log ratio, not its score."""
+        sd = x[..., self.joint.analysis.where["group_sd"], None]
+        shrinking = (1 + sd**2 * b.data("information", self.information)) ** -0.5
+        return coordinates * shrinking, b.xp.log(shrinking).sum(-1)
 
     def jittered(self, seed: int) -> np.ndarray:
         """Coordinates from which to start a chain."""

@@ -95,7 +95,11 @@ def _rising(data: TimedData, ax: Axes) -> Axes:
         own = np.flatnonzero(population.type_of_group == i)[:40]
         for group in own:
             draw(
-                (groups == group).any(1), colour, line, literal(name) * (group == own[0]), 1.5 if len(own) < 5 else 0.6
+                (groups == group).any(1),
+                colour,
+                line,
+                literal(name) * bool(group == own[0]),
+                1.5 if len(own) < 5 else 0.6,
             )
     if (alone := groups[:, 0] < 0).any():
         draw(alone, GREY, ":", "no group", 1.5)

@@ -51,10 +51,13 @@ def arviz_options(idata: Result) -> dict[str, object]:
 def _rows(idata: Result, rows: Sequence[str] | None) -> dict[str, np.ndarray]:
     every = posterior_rows(idata)
     if rows is None:
+        own = not any(map(is_headline, every))  # a sampler's plain result, of the user's own variables
         return {
             name: v
             for name, v in every.items()
-            if np.ptp(v) and is_headline(name) and parameter_of(name) not in (*PROBABILITIES.values(), "infections")
+            if np.ptp(v)
+            and (own or is_headline(name))
+            and parameter_of(name) not in (*PROBABILITIES.values(), "infections")
         }
     for name in rows:
         if name not in every:
@@ -68,8 +71,8 @@ def prior_posterior(
     """Prior against posterior, with one panel for each of these ``rows`` of `summary`; by default the rates and R*."""
     fit = Fit.of(idata, var_name)
     posterior = _rows(fit.result, rows)
-    if "infections" in posterior:
-        raise ValueError("infections is not a parameter, and has no prior to draw. em.plots.fits shows its interval.")
+    if others := [name for name in posterior if name == "infections" or parameter_of(name) not in QUANTITIES]:
+        raise ValueError(f"{others[0]} is not a parameter, and has no prior to draw. em.plots.fits shows its interval.")
     prior, axes = Derived(fit.analysis).rows(fit.prior_draws(2000)), panels(ax, len(posterior))
     for one, (name, draws) in zip(axes, posterior.items(), strict=False):
         densities(one, name, prior[name], draws.ravel())

@@ -21,7 +21,7 @@ TITLE_ROWS = 50  # how far down the header may be
 FORMATS = "CSV, TSV, Excel (.xlsx, .xls), .ods, Stata, SPSS, Parquet or .rds"
 Score: TypeAlias = Callable[[list[str]], int]
 Rows: TypeAlias = Iterator[tuple[int, list[str]]]  # each with its number; empty ones may be left out
-_RULE = re.compile(r"[\s:=+-]*[=-]{3}[\s:=+-]*")
+_RULE = re.compile(r"[\s:=+-]*[=-]{3}[\s:=+-]*|```\w*")
 
 
 @dataclass
@@ -134,6 +134,7 @@ def _named(names: list[str], columns: list[np.ndarray], numbers: np.ndarray) -> 
     for name, column in zip(names, columns, strict=True):
         filled |= column != ""
         differs |= column != name
+    filled[-1:] &= columns[0][-1:] != "```"  # the end of a block of Markdown
     if not (kept := filled & differs).any():  # neither empty nor the header again
         raise DataError("The table has headings but no rows. It needs one row a person.")
     # Cells that are merged across columns give the same column twice.

@@ -90,6 +90,8 @@ def _require_mixing(table: _Table, headers: Headers, counted: bool = False) -> N
     if "household" in table.sheet.roles or headers.groups or counted:
         return
     absent = f"No column says which household each person is in. The columns are {listed(table.sheet.table, 40)}."
+    if {"size", "cases"} <= set(headers.find(list(table.sheet.table), strict=False)):
+        absent += " A table of counts needs a third column, households, that says how many were of each kind."
     if "group" not in table.sheet.roles:
         raise DataError(
             f"{absent} Name it with columns={{'household': ...}}, or give a census=. If households were not recorded, "
@@ -325,6 +327,8 @@ def _notes(table: _Table, everyone: _Table, lines: LineList) -> tuple[dict[str, 
         notes["taken as cases"] = "everyone in the list of cases" if listed_only else "everyone with a time"
     if not table.sheet.is_counts:
         hints += _lost_cases(everyone, lines, "case" in table.sheet.roles, is_census=everyone is not table)
+    if "group" in lines.people and lines.people["group"].isna().all():
+        notes["no groups"] = "the column of groups is empty"
     if not ("group" in lines.people or lines.groups) and (maybe := likely_groups(list(table.sheet.table))):
         notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}} or groups="
     return notes, hints

@@ -31,7 +31,7 @@ def without_stray_rows(table: pd.DataFrame, keys: Container[str], values: Values
     if len(table) > 3 and table.index[-1] not in stray and _adds_up(table):
         values.problems.append(f"Row {table.index[-1]} looks like a row of totals. Take it out.")
         stray.append(table.index[-1])
-    if len(table) > 3 and _describes(table.iloc[:200]):
+    if len(table) > 2 and _describes(table.iloc[:200]):
         values.problems.append(f"Row {table.index[0]} looks like units or descriptions, and not a person. Take it out.")
         stray.append(table.index[0])
     return table.drop(index=stray) if 0 < len(set(stray)) < len(table) else table
@@ -65,6 +65,8 @@ def _describes(table: pd.DataFrame) -> bool:
     """The first row has words where the others have numbers or dates, and shares nothing with them."""
     first, below = table.iloc[0].to_numpy(), table.iloc[1:]
     own = [k for k, cell in enumerate(first) if cell.casefold() not in BLANKS]
+    if set(first) <= {"", "-"} | {first[k] for k in own if re.fullmatch(r"\(.*\)|\[.*\]", first[k])}:
+        return True
     if any((below.iloc[:, k] == first[k]).any() or first[k][0].isdigit() for k in own):
         return False
     cells = {k: [cell for cell in below.iloc[:, k] if cell.casefold() not in BLANKS] for k in own}

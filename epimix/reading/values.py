@@ -41,6 +41,7 @@ DATE_STYLES = ("day-first", "month-first", "excel", "numbers")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _NEARLY_A_NUMBER = r"(?i)[+-]?(inf|infinity|∞)|[<>≤≥~]=?\s*[\d.,]+"
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b")
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w+ ?/?>|&nbsp;|\*\*|`")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|[+-]\d\d:?\d\d)?)?"  # a time zone is ignored
 _DATE = re.compile(
@@ -97,14 +98,14 @@ class Values:
         column = column.mask(blank)
         if compare:
             names = pd.Series(column.dropna().unique(), dtype=object)
-            words = (unicodedata.normalize("NFKC", name).casefold().split() for name in names)
+            words = (_MARKUP.sub("", unicodedata.normalize("NFKC", name)).casefold().split() for name in names)
             folded = pd.Series([" ".join(w).removesuffix(".0").rstrip(".") for w in words], dtype=object)
             clash = names[folded.duplicated(keep=False)]
             self.complain(
                 column,
                 column.isin(clash) & ~column.duplicated(),
-                "these labels differ only in letter case or width, spacing, or a final '.' or '.0'. Spell them alike "
-                "if they are the same, or more differently if not.",
+                "these labels differ only in letter case or width, spacing, markup, or a final '.' or '.0'. Spell "
+                "them alike if they are the same, or more differently if not.",
             )
         return column
 

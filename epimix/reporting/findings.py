@@ -119,11 +119,10 @@ class Findings:
         places["community"] = "in the wider community"
         ranked = self.shares.sort_values("mean", ascending=False)
         parts = [f"{percent(row)} {places.get(str(route), f'in {route}')}" for route, row in ranked.iloc[:5].iterrows()]
+        parts[0] = parts[0].replace(") ", ") happened ", 1)
         parts += [f"the rest in {len(ranked) - 5} other settings"] * (len(ranked) > 5)
-        aside = "Index cases aside" if analysis.design.has_index_cases else "Of all the infections"
-        return f"{text}{aside}, people were infected {', '.join(parts[:-1])} and {parts[-1]}.".replace(
-            "Of all the infections, people", "People"
-        )
+        aside = " (index cases aside)" * analysis.design.has_index_cases
+        return f"{text}Of the infections{aside}, {', '.join(parts[:-1])} and {parts[-1]}."
 
     def _at_home(self) -> str:
         if self.attack_rates.empty:
@@ -162,7 +161,7 @@ class Findings:
         odds = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
         return (
             f"{text}Early on, each {each} led to {rounded(self.estimates.loc[next(iter(rows))])} more (R*). "  # type: ignore[arg-type]
-            f"Large outbreaks need that to be above 1, and the chance that it is, is {odds}."
+            f"Large outbreaks need that to be above 1, which has a probability of {odds}."
         )
 
     @property
@@ -187,8 +186,8 @@ class Findings:
             return ""
         data, row = self.fit.analysis.data, forecast_summary(self.forecast).loc["baseline"]
         assert isinstance(data, TimedData)
-        unit = "days" if data.origin is not None else "units of time"
-        span = f"{HORIZON} {unit} after {show_time(float(np.max(data.end)) - data.resolution, data.origin)}"
+        days = "days after day" if self.fit.analysis.assumptions.whole_days else "units of time after time"
+        span = f"{HORIZON} {days if data.origin is None else 'days after'} {show_time(float(np.max(data.end)) - data.resolution, data.origin)}"
         return f"The outbreak is still running: if nothing changes, expect {count(row)} new cases in the {span}."  # type: ignore[arg-type]
 
     def _trust(self) -> str:

@@ -8,10 +8,10 @@ from epimix.analysis.parameters import QUANTITIES, parameter_of
 
 
 def figures(row: pd.Series, scale: float = 1.0, most: int = 12) -> list[str]:
-    """The mean and the interval's ends, to between a 30th and a 3rd of its width."""
-    numbers = scale * row[["mean", "lower", "upper"]].to_numpy(float)
-    width = numbers[2] - numbers[1] if numbers[2] > numbers[1] else abs(numbers[0]) / 20 or 3.0
-    decimals = min(int(np.ceil(np.log10(3 / width))), most) if np.isfinite(width) else 0
+    """The mean, the interval's ends and the sd, to between a 100th and a 10th of its width."""
+    numbers = scale * row[["mean", "lower", "upper", "sd"]].to_numpy(float)
+    width = numbers[2] - numbers[1] if numbers[2] > numbers[1] else abs(numbers[0]) / 5 or 10.0
+    decimals = min(int(np.ceil(np.log10(10 / width))), most) if np.isfinite(width) else 0
     return [f"{round(number, decimals) + 0.0:,.{max(decimals, 0)}f}" for number in numbers]
 
 
@@ -27,12 +27,12 @@ def percent(row: pd.Series) -> str:
     return "{}% ({} to {}%)".format(*figures(row, 100, most=int(row["upper"] < 0.02)))
 
 
-def cells(name: str, row: pd.Series) -> tuple[str, str]:
-    """A parameter's mean and interval. A chance that is next to nothing is not worth its digits."""
+def cells(name: str, row: pd.Series) -> dict[str, str]:
+    """A parameter's summary. A chance that is next to nothing is not worth its digits."""
+    texts = figures(row, most=0 if name == "infections" else 12)
     if QUANTITIES[parameter_of(name)].domain == "probability" and 0 < row["upper"] < 1e-3:
-        return "<0.001", "<0.001"
-    mean, lower, upper = figures(row, most=0 if name == "infections" else 12)
-    return mean, f"{lower} to {upper}" if row["upper"] > row["lower"] else "fixed"
+        texts = ["<0.001"] * 4
+    return dict(zip(("mean", "lower", "upper", "sd"), texts, strict=True))
 
 
 def meaning(row: str, analysis: Analysis) -> str:

@@ -57,13 +57,16 @@ def log_posterior(parts: ModelParts, coordinates: Tensor) -> Tensor:
     b, joint = SharedTensors("outbreak"), parts.prior.joint
     ridge = parts.prior.ridge_in(b)
     values, _, log_jacobian = ridge.walk(coordinates, False, pt)
-    free, scores = pt.stack(values), coordinates[len(joint.names) :]
-    prior = sum(joint.log_densities(free, b)) + log_jacobian - ((scores**2).sum() / 2 if joint.groups else 0)
+    free, scores = pt.stack(values), None
+    prior = sum(joint.log_densities(free, b)) + log_jacobian
+    if joint.groups:
+        scores, log_jacobian = parts.prior.scores(joint.tensor(free, b), coordinates[len(joint.names) :], b)
+        prior = prior + log_jacobian - (scores**2).sum() / 2
     return prior + parts.likelihood.logp(joint.tensor(free, b, scores), b)
 
 
 def _start(parts: ModelParts, seed: int) -> np.ndarray:
-    """Coordinates: the `Ridge`'s, and then each varying group's score."""
+    """Coordinates: the `Ridge`'s, and then one for each varying group."""
     return np.append(
         parts.prior.jittered(seed), np.random.default_rng([seed, 1]).normal(0, 0.3, parts.prior.joint.groups)
     )
@@ -143,4 +146,6 @@ def sample_nuts(parts: ModelParts, seed: int, cores: int, **options: float) -> t
     statistics = groups["sample_stats"].rename(logp="lp", depth="tree_depth", mean_tree_accept="acceptance_rate")
     kept = ["diverging", "energy", "lp", "tree_depth", "n_steps", "step_size", "acceptance_rate"]
     own, scores = np.split(groups["posterior"]["coordinates"].to_numpy(), parts.prior.shape, axis=-1)
-    return parts.prior.joint.pooled(parts.prior.ridge.backward(own), scores), statistics[kept].drop_attrs()
+    joint, free = parts.prior.joint, parts.prior.ridge.backward(own)
+    scores = parts.prior.scores(joint.free.vector(free), scores)[0] if joint.groups else scores
+    return joint.pooled(free, scores), statistics[kept].drop_attrs()

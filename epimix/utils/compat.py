@@ -136,15 +136,15 @@ def _filter_variable(plain: Any, message: str, *arguments: Any, **options: Any) 
 
 def default_step(model: Any, point: Any, target_accept: float) -> Any:
     """The step methods that pm.sample would choose."""
-    import pymc as pm
     from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+    from pymc.step_methods import NUTS, STEP_METHODS, CompoundStep
 
-    _, chosen = assign_step_methods(model, methods=pm.STEP_METHODS)
-    options = {"nuts": {"target_accept": target_accept}} if pm.NUTS in chosen else {}
+    _, chosen = assign_step_methods(model, methods=STEP_METHODS)
+    options = {"nuts": {"target_accept": target_accept}} if NUTS in chosen else {}
     steps = instantiate_steppers(
         model, [], chosen, step_kwargs=options, initial_point=point, compile_kwargs={"mode": "NUMBA"}
     )
-    return pm.CompoundStep(steps if isinstance(steps, list) else [steps])
+    return CompoundStep(steps if isinstance(steps, list) else [steps])
 
 
 def begin_chain(step: Any, rng: Any, tune: int, draws: int) -> None:

@@ -114,8 +114,8 @@ class Chain:
         self._sweep(sweeps, False, True)
 
     def hold_at(self, x: np.ndarray) -> None:
-        """One sweep at ``x``, after which `conditional` is for the new history."""
-        self.settle(x, 1)
+        """Sweeps at ``x``, about as long as a step of PyMC's. Then `conditional` is for the new history."""
+        self.settle(x, int(np.clip(5000 // len(self.people), 1, 30)))
         self._freeze()
 
     def _freeze(self) -> None:
