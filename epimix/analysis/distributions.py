@@ -139,7 +139,9 @@ class Parametric(Period):
         return x, x[..., 0], weight / weight.sum()
 
     def record(self) -> dict[str, Json]:
-        numbers = {name: float(v) if isinstance(v := getattr(self, name), Real) else None for name in ("mean", "sd")}
+        numbers: dict[str, Json] = {
+            name: float(v) if isinstance(v := getattr(self, name), Real) else None for name in ("mean", "sd")
+        }
         return numbers if self.family == "gamma" else {**numbers, "family": self.family}
 
     def __str__(self) -> str:

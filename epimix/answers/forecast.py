@@ -133,7 +133,7 @@ def running(fit: Fit) -> TimedData:
             "Final sizes are of a finished outbreak, so there is nothing to forecast. It takes onset times, "
             "read with until=."
         )
-    if not fit.analysis.design.closed or np.ndim(data.until):
+    if not fit.analysis.design.closed or np.ndim(data.end):
         raise ValueError("A forecast takes a whole population (design='population'), observed up to one until=.")
     if data.until is None or np.isinf(data.until):
         raise ValueError(

@@ -122,7 +122,7 @@ def case_reproduction_number(
         tables.append(
             np.column_stack([bins, sums[:, :-1] / sizes[:, None], sums[:, :-1].sum(1) / sizes, sizes, sums[:, -1]])
         )
-    stacked, rows, more = np.concatenate(tables), {}, []
+    stacked, rows, more = np.concatenate(tables), dict[tuple[object, str], np.ndarray](), []
     for number, own in pd.DataFrame(stacked).groupby(0):
         if len(own) >= draws / 2:  # an undated case may fall anywhere
             time, values = from_time(float(number) * width, data.origin), own.to_numpy().T  # type: ignore[arg-type]

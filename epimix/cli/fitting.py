@@ -132,6 +132,7 @@ def fit(
     sampling: Options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "sampler": sampler}
     idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
     summary, attributes = em.summary(idata), idata.posterior.attrs
+    print("Working out the answers, and checking them against the data.", file=sys.stderr)
     found = Findings.of(idata)
     say(
         "\n"

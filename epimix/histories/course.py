@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from epimix.analysis.analysis import Analysis
-from epimix.analysis.distributions import Gamma, Period
+from epimix.analysis.distributions import Gamma, Parametric, Period
 from epimix.data import TimedData
 from epimix.histories import final_size
 from epimix.posterior.fit import Fit
 from epimix.posterior.hidden import Hidden
 from epimix.sampling.augmented.chain import chain_of
 from epimix.simulation.process import Events
+from epimix.utils.types import Array
 
 SWEEPS = 2  # between courses. Where every case is dated, what is hidden is local, and forgets quickly.
 
@@ -37,7 +38,7 @@ def courses(
 def _sampled(analysis: Analysis, xs: tuple[np.ndarray, ...], rng: np.random.Generator, sweeps: int) -> Iterator[Hidden]:
     assumptions, data = analysis.assumptions, analysis.data
     assert isinstance(data, TimedData)
-    estimated = {name: period for name, period in assumptions.periods.items() if period.estimated}
+    estimated = {name: p for name, p in assumptions.periods.items() if isinstance(p, Parametric) and p.estimated}
     # The kernels can change the numbers of a plain gamma period. Any other needs a chain for each draw.
     if (
         not analysis.design.needs_a_case
@@ -49,10 +50,10 @@ def _sampled(analysis: Analysis, xs: tuple[np.ndarray, ...], rng: np.random.Gene
             yield chain.hidden()
         return
     for x in xs:
-        values = {name: float(value) for name, value in analysis.values(x).items() if value.ndim == 0}
+        values: dict[str, Array] = {name: value.item() for name, value in analysis.values(x).items() if value.ndim == 0}
         known = {
             name: period.at(values[f"{name}_mean"], values.get(f"{name}_sd")) for name, period in estimated.items()
-        }  # type: ignore[attr-defined]
+        }
         own = replace(analysis, assumptions=replace(assumptions, periods={**assumptions.periods, **known}))
         yield chain_of(own, x[[analysis.rows.index(row) for row in own.rows]], rng).hidden()
 

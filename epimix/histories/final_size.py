@@ -25,4 +25,4 @@ def courses(
         times, links = np.full((3, len(infected) + 1), np.nan), np.full((2, len(infected)), -1)
         times[:, person[:n]] = infection, infection + waits, infection + waits + lasts
         links[:, person[:n][~chain.state.root]] = person[infector], analysis.routes[route]
-        yield Events(*times[:, :-1], *links, infected & ~(data.case | data.unknown_outcome))
+        yield Events._make([*times[:, :-1], *links, infected & ~(data.case | data.unknown_outcome)])

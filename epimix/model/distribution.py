@@ -168,7 +168,7 @@ def _by_label(name: str, value: object, labels: tuple[str, ...]) -> object:
         return value
     if sorted(own) != sorted(labels):
         raise ValueError(f"{name} is labelled {listed(own)}, but these data need {listed(labels)}. Give one for each.")
-    return value if tuple(own) == labels else value[[own.index(label) for label in labels]]
+    return value if tuple(own) == labels else pt.as_tensor(value)[[own.index(label) for label in labels]]
 
 
 def _labels_of(value: Tensor, name: str, labels: tuple[str, ...]) -> list[str]:
@@ -177,7 +177,7 @@ def _labels_of(value: Tensor, name: str, labels: tuple[str, ...]) -> list[str]:
     for dim in model.named_vars_to_dims.get(value.name, ()):
         own = [str(label) for label in model.coords.get(dim) or ()]
         # Labels in other words, under a name of the user's own, can only be meant in order.
-        if own and (set(own) & set(labels) or (dim == PARAMETERS[name].dim and len(own) > 1)):
+        if own and (set(own) & set(labels) or (dim == PARAMETERS[name].dim and len(own) > 1 and not own[0].isdigit())):
             return own
     if value.owner is None or not isinstance(value.owner.op, Elemwise | ViewOp):
         return []

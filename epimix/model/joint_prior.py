@@ -85,16 +85,17 @@ class JointPrior:
         """``x`` as a graph. With ``scores``, as `pooled`."""
         fixed, where = b.data("fixed", self.free.fixed), self.analysis.where
         block = where.get("group_ratio", slice(0, 0))
+        assert isinstance(block, slice)
         entries = {
             i: free[k] if k >= 0 else fixed[i]
             for i, k in enumerate(self.free.index)
             if not block.start <= i < block.stop
-        }  # type: ignore[union-attr]
+        }
         x = pt.stack(list(entries.values()))
         if not self.groups:
             return x
         ratios = fixed[block] if scores is None else pt.exp(entries[where["group_sd"]] * scores)  # type: ignore[index]
-        return pt.concatenate([x[: block.start], ratios, x[block.start :]])  # type: ignore[union-attr]
+        return pt.concatenate([x[: block.start], ratios, x[block.start :]])
 
     def pooled(self, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """``x``, given also each varying group's score, whose prior is the standard normal."""

@@ -131,7 +131,7 @@ class Prior:
         )
         spread = min(high - low, 2.0) / 2
         reach = np.arcsinh((np.array([-60, np.log(width) + (25 if width < UNBOUNDED else 0)]) - middle) / spread)
-        above = squash(middle + spread * np.sinh(np.linspace(*reach, TABLE)), width)[0]
+        above = squash(middle + spread * np.sinh(np.linspace(reach[0], reach[1], TABLE)), width)[0]
         table = np.nan_to_num(self.logp(self.lower + above), posinf=-1e30).clip(-1e30)
         return {
             "scale": self.scale,

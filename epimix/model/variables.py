@@ -145,7 +145,7 @@ class _Block:
         return compat.call_random(first.dist.owner.op, *(column.reshape(self.shape) for column in numbers))
 
     def logp(self, value: Tensor, x: Tensor) -> Tensor:
-        period, total = self._period([x[k] for k in range(len(self.moments))]), 0.0
+        period, total = self._period([x[k] for k in range(len(self.moments))]), pt.zeros((), "float64")
         for k, prior in enumerate(self.priors):
             own = value[..., np.argmax(self.index == k)] if self.shape else value
             scaled, slope = to_scale(prior.scale, own, period, pt) if period else (own, 0.0)

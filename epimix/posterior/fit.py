@@ -66,7 +66,7 @@ class Fit:
     def x(self) -> np.ndarray:
         """All the parameters, with one row a draw."""
         parts = (self.draws(name, QUANTITIES[name].dim, labels) for name, labels in self.analysis.labels.items())
-        x = np.column_stack([part.reshape(np.prod(self.free.shape[:2]), -1) for part in parts]).astype(float)
+        x = np.column_stack([part.reshape(int(np.prod(self.free.shape[:2])), -1) for part in parts]).astype(float)
         lower, upper = np.array([QUANTITIES[parameter_of(row)].bounds for row in self.analysis.rows]).T
         if (wrong := ~(np.isfinite(x) & (lower <= x) & (x <= upper)).all(0)).any():
             raise DataError(f"Some draws of {listed(np.array(self.analysis.rows)[wrong])} are missing or out of range.")

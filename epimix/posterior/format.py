@@ -160,9 +160,8 @@ def analysis_of(record: AnalysisRecord, stored: xr.Dataset) -> Analysis:
     if record["likelihood"] not in (*LIKELIHOODS[record["kind"]], "augmented"):
         raise DataError(f"There is no likelihood {record['likelihood']!r} for such data.")
     options = record["options"] | ({"origin": origin} if origin else {})
-    data = kind(
-        population=population, source=record["source"], warnings=tuple(record.get("warnings", ())), **columns, **options
-    )  # type: ignore[arg-type]
+    given = {"source": record["source"], "warnings": tuple(record.get("warnings", ())), **columns, **options}
+    data = kind(population=population, **given)  # type: ignore[arg-type]
     covariates = dict.fromkeys(FORMULAS, Covariates.none(len(population)))
     for name, formula in record["formulas"].items():
         matrix, row = (np.array(stored[f"{name}_{part}"]) for part in ("matrix", "profile"))

@@ -68,6 +68,9 @@ def result_groups(
         free, dims = x[..., joint.free.place], ["chain", "draw", "parameter"]
         # As a coordinate, it follows any slicing, and ArviZ does not show each rate twice.
         groups["posterior"] = groups["posterior"].assign_coords(parameter=joint.names, parameters=(dims, free))
+        if joint.groups:  # PyMC's own functions need every free variable
+            posterior = groups["posterior"]
+            posterior["group_score"] = posterior["group_ratio"].pipe(np.log) / posterior["group_sd"].clip(1e-300)
         densities = np.stack(joint.log_densities(free), axis=-1)
         groups["log_prior"] = xr.Dataset({"parameters": (dims, densities)}, coords | {"parameter": joint.names})
     return groups

@@ -115,7 +115,10 @@ class Findings:
             text = f"About {infected} people were infected, of whom {cases:,} were recorded. "
         if self.shares.empty:
             return text.strip()
-        places = {"household": "at home", "background": "outside" + " the home" * (not analysis.design.closed)}
+        places = {
+            "household": "at home",
+            "background": f"outside the {'population' if analysis.design.closed else 'home'}",
+        }
         places["community"] = "in the wider community"
         ranked = self.shares.sort_values("mean", ascending=False)
         parts = [f"{percent(row)} {places.get(str(route), f'in {route}')}" for route, row in ranked.iloc[:5].iterrows()]
@@ -125,9 +128,13 @@ class Findings:
         return f"{text}Of the infections{aside}, {', '.join(parts[:-1])} and {parts[-1]}."
 
     def _at_home(self) -> str:
-        if self.attack_rates.empty:
-            return ""
         population = self.fit.analysis.population
+        if self.attack_rates.empty:
+            return (
+                ""
+                if population.has_households or self.shares.empty
+                else "Households are not known, so those shares include any spread at home."
+            )
         sizes = population.residents[population.household_sizes > 1]
         size = int(np.bincount(sizes, sizes).argmax())  # the size that most people live in
         return (
@@ -187,8 +194,9 @@ class Findings:
         data, row = self.fit.analysis.data, forecast_summary(self.forecast).loc["baseline"]
         assert isinstance(data, TimedData)
         days = "days after day" if self.fit.analysis.assumptions.whole_days else "units of time after time"
-        span = f"{HORIZON} {days if data.origin is None else 'days after'} {show_time(float(np.max(data.end)) - data.resolution, data.origin)}"
-        return f"The outbreak is still running: if nothing changes, expect {count(row)} new cases in the {span}."  # type: ignore[arg-type]
+        last = show_time(float(np.max(data.end)) - data.resolution, data.origin)
+        span = f"{HORIZON} {days if data.origin is None else 'days after'} {last}"
+        return f"If nothing changes, expect {count(row)} new cases in the {span}."  # type: ignore[arg-type]
 
     def _trust(self) -> str:
         missed = "" if self.fit.analysis.assumptions.misses_cases else ", and assume that no case was missed"

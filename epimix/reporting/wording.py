@@ -8,10 +8,10 @@ from epimix.analysis.parameters import QUANTITIES, parameter_of
 
 
 def figures(row: pd.Series, scale: float = 1.0, most: int = 12) -> list[str]:
-    """The mean, the interval's ends and the sd, to between a 100th and a 10th of its width."""
+    """The mean, the interval's ends and the sd, to between a 60th and a 6th of its width."""
     numbers = scale * row[["mean", "lower", "upper", "sd"]].to_numpy(float)
     width = numbers[2] - numbers[1] if numbers[2] > numbers[1] else abs(numbers[0]) / 5 or 10.0
-    decimals = min(int(np.ceil(np.log10(10 / width))), most) if np.isfinite(width) else 0
+    decimals = min(int(np.ceil(np.log10(6 / width))), most) if np.isfinite(width) else 0
     return [f"{round(number, decimals) + 0.0:,.{max(decimals, 0)}f}" for number in numbers]
 
 
@@ -24,6 +24,8 @@ def count(row: pd.Series) -> str:
 
 
 def percent(row: pd.Series) -> str:
+    if row["lower"] >= 0.995:
+        return "over 99%"
     return "{}% ({} to {}%)".format(*figures(row, 100, most=int(row["upper"] < 0.02)))
 
 

@@ -62,7 +62,12 @@ def from_pymc(idata: Result, model: pm.Model) -> Result:
             raise ValueError(f"These draws were made from other data than the model's {name!r}.")
     groups["posterior"] = groups["posterior"].map(by_chain_and_draw, keep_attrs=True)
     sizes = groups["posterior"].sizes
-    settings = {"draws": sizes["draw"], "chains": sizes["chain"], "sampler": "PyMC", "seed": "unknown"}
+    settings: dict[str, float | str] = {
+        "draws": sizes["draw"],
+        "chains": sizes["chain"],
+        "sampler": "PyMC",
+        "seed": "unknown",
+    }
     return complete(groups, model, settings, {})
 
 

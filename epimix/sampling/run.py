@@ -118,7 +118,7 @@ def sample(
         hint = " The others need likelihood='pseudo'." if valid == ["exact"] else ""
         raise ValueError(f"{unknown('sampler for this model:', sampler, valid)}{hint}")
     lengths = {"draws": int(draws), "tune": int(tune), "chains": int(chains)}
-    settings = lengths | {"target_accept": target_accept, "sampler": sampler, "seed": seed}
+    settings: dict[str, float | str] = {**lengths, "target_accept": target_accept, "sampler": sampler, "seed": seed}
 
     if hidden_parts and not plain:
         groups, hidden = sample_gibbs(model, seed, progressbar, target_accept, **lengths)
@@ -153,9 +153,6 @@ def sample(
         own = drawn[0] if drawn else summed_out(parts.likelihood, x, seed)
         groups = result_groups(prior.joint.analysis, prior.joint, x, settings, own)
         groups["sample_stats"] = statistics.assign_coords(chain=np.arange(chains), draw=np.arange(draws))
-        if prior.joint.groups:  # PyMC's own functions need every free variable
-            posterior = groups["posterior"]
-            posterior["group_score"] = (np.log(posterior["group_ratio"]) / posterior["group_sd"]).fillna(0)
         result = compat.make_result(groups | {"posterior": with_added(model, groups["posterior"])})
     notes = convergence_notes(result)
     if parts is not None:

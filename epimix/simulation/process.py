@@ -35,7 +35,8 @@ _NO_PAST = Events(*np.zeros((6, 0)))
 _NO_REACTIONS = replay.Reactions(
     0.0,
     np.zeros((0, 2)),
-    *np.zeros((2, 0, 0), bool),
+    np.zeros((0, 0), bool),
+    np.zeros((0, 0), bool),
     np.zeros((0, 5)),
     np.zeros((0, 0), np.intp),
     np.zeros((0, 0), bool),

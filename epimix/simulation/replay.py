@@ -13,6 +13,7 @@ import numpy as np
 from epimix.simulation.engine import Closures, Illness, Mixing, of, spell, stream, time_of, uniform
 from epimix.utils.jit import inlined, jit
 
+Event = tuple[float, int, int, int, float]  # time, person, source, unit, and how open the unit must be
 NOBODY, ONSET = -1, -2  # in place of an event's source
 _KNOWN_CONTACT = 1 << 20  # a stream that no layer of contacts reaches
 
@@ -38,6 +39,12 @@ class Reactions(NamedTuple):
     closure: np.ndarray  # cases, delay, duration, factor, and the time from which it applies
     group: np.ndarray  # each person's group of the type that is watched, or -1
     closes: np.ndarray  # by unit: whether it shuts with the watched group that holds it
+
+
+@inlined
+def _wide(number: int) -> int:
+    """Events must all have one type."""
+    return np.int64(number)  # type: ignore[return-value]
 
 
 @inlined
@@ -85,8 +92,7 @@ def run(
         if source >= 0:
             sibling[person], child[source] = child[source], person
 
-    # An event is its time, person, source, unit, and how open the unit must be for it to happen.
-    events = [(time, np.intp(index[k]), NOBODY, NOBODY, 0.0) for k, time in enumerate(index_times)]
+    events: list[Event] = [(time, _wide(index[k]), NOBODY, NOBODY, 0.0) for k, time in enumerate(index_times)]
     for person in index:
         soonest[person] = -np.inf
     for person, time in enumerate(background):
@@ -125,7 +131,7 @@ def run(
         shift, stop = start - then, then + of(infectious, source)
 
         for column in range(columns):
-            unit = np.intp(of_person[source, column])
+            unit = _wide(of_person[source, column])
             if unit < 0 or table[unit, 1] == 1:
                 continue
             low, count, way, kind = table[unit, 0], table[unit, 1], table[unit, 3], kinds[unit if len(kinds) > 1 else 0]
@@ -151,7 +157,7 @@ def run(
                     if was > stop or time > until:
                         break
                     state, u = uniform(state)
-                    target = np.intp(int(u * count) if count == n else members[low + int(u * count)])
+                    target = int(u * count) if count == n else _wide(members[low + int(u * count)])
                     state, u = uniform(state)
                     if time >= soonest[target] or not of(exposed, target) < time < of(protected, target):
                         continue

@@ -89,7 +89,7 @@ def on_cluster(plan: Plan, tasks: list[Task], client: Client | str) -> Iterator[
         # As a task, unlike scattered data, the plan is made again if the worker that holds it dies.
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan))
         waiting, running = iter(tasks), distributed.as_completed(loop=client.loop)
-        submitted: dict[str, Task] = {}
+        submitted: dict[object, Task] = {}
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
             for task in islice(waiting, max(room, 0)):
