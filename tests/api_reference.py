@@ -7,7 +7,7 @@ from pathlib import Path
 import epimix as em
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-# Gamma's other methods, and these, serve the package itself.
+# The distributions' methods, and these, serve the package itself.
 INTERNAL = {"record", "locate", "vector", "durations", "describe"}
 
 
@@ -19,7 +19,7 @@ def public():
             yield from ((f"{name}.{member}", getattr(thing, member)) for member in thing.__all__)
             continue
         yield name, thing
-        if inspect.isclass(thing) and not issubclass(thing, BaseException | em.Gamma):
+        if inspect.isclass(thing) and not issubclass(thing, BaseException | em.Gamma | em.LogNormal | em.Weibull):
             for member, value in inspect.getmembers(thing):
                 shown = (
                     inspect.isroutine(value) or isinstance(value, property) or type(value).__name__ == "cached_property"

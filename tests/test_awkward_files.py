@@ -133,6 +133,11 @@ def test_evidence_beside_a_census_or_a_column_of_cases():
     )
 
 
+def test_the_first_cases_may_share_an_address():
+    children = em.datasets.load("hagelloch").to_frame()[["household", "house", "onset"]]
+    assert not hints(children.assign(onset=children["onset"].where(children["onset"] <= "1861-11-12")))
+
+
 def test_clean_data_draw_no_warning():
     for name in em.datasets.names():
         em.datasets.load(name)

@@ -65,7 +65,8 @@ def _like_the_cases(codes: np.ndarray, filled: np.ndarray, case: np.ndarray, wel
     if answered.sum() < max(0.9 * case.sum(), 1):
         return nobody
     theirs = np.unique(codes[answered])
-    marked = np.isin(codes, theirs) if len(theirs) <= 3 else filled
+    # An outcome has few values. The first cases also share a few addresses, but out of many.
+    marked = np.isin(codes, theirs) if len(theirs) <= 3 and codes.max() < 8 else filled
     by_chance = marked[case | well].mean() ** answered.sum()
     return marked if marked[well].mean() <= 0.6 and by_chance < 1e-4 else nobody
 
