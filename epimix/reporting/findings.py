@@ -199,7 +199,9 @@ class Findings:
         return f"If nothing changes, expect {count(row)} new cases in the {span}."  # type: ignore[arg-type]
 
     def _trust(self) -> str:
-        missed = "" if self.fit.analysis.assumptions.misses_cases else ", and assume that no case was missed"
+        analysis = self.fit.analysis
+        among = " among those whose outcome is known" if analysis.data.unknown_outcome.any() else ""
+        missed = "" if analysis.assumptions.misses_cases else f", and assume that no case was missed{among}"
         text = f"Ranges are 95% credible intervals{missed}."
         if any("Do not rely" in note or "do not rely" in note for note in self.notes):
             return f"Do not rely on these numbers: the sampler has not converged. {text}"
