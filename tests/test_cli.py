@@ -185,3 +185,11 @@ def test_groups_and_sizes_as_flags(run, tmp_path):
     assert "47 people, who are known from the sizes" in output
     (tmp_path / "homes.csv").write_text("household,household_size,case\n1,3,yes\n1,3,yes\n")
     assert "12 of size 2 to 3" in run("check", "homes.csv", "--household-sizes", "2=10", "--household-sizes", "3=2")
+
+
+def test_a_closed_pipe_loses_no_results(tmp_path):
+    command = [sys.executable, "-c", "from epimix.cli import main; main()", "fit", "common-cold", "--out", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        process.stdout.close()
+    assert process.returncode == 0
+    assert "p_H" in em.summary(em.load(tmp_path / "out" / "posterior.nc")).index

@@ -63,6 +63,16 @@ def test_docs(path):
                 subprocess.run(shlex.split(line, comments=True), check=True)
 
 
+def test_the_readme_quotes_today_s_findings():
+    quoted = " ".join(re.findall(r"^> (.*)", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE))
+    said = subprocess.run(["epimix", "fit", "hagelloch", "--seed", "1"], capture_output=True, text=True, check=True)
+    first = " ".join(said.stdout.split("\n* ")[1].split())
+    assert re.sub(r"\d+", "", first) == re.sub(r"\d+", "", quoted)
+    # The end of an interval, from 200 draws with an sd of 4.5 points, has an error of 0.85, and so has the quoted one.
+    ours, theirs = ([int(number) for number in re.findall(r"\d+", text)] for text in (first, quoted))
+    assert ours == pytest.approx(theirs, abs=4)
+
+
 @pytest.fixture
 def page():
     browser = shutil.which("chromium") or shutil.which("chromium-browser")

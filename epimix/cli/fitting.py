@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -128,11 +127,11 @@ def fit(
     model = em.build_model(
         data, priors=priors, shared_group_rate=shared_group_rate, likelihood=likelihood, **assumptions
     )
-    print("Sampling. The first run of each kind of model compiles it, which takes a while.", file=sys.stderr)
+    say("Sampling. The first run of each kind of model compiles it, which takes a while.", stderr=True)
     sampling: Options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "sampler": sampler}
     idata = em.sample(model, **sampling, target_accept=target_accept, seed=seed)
     summary, attributes = em.summary(idata), idata.posterior.attrs
-    print("Working out the answers, and checking them against the data.", file=sys.stderr)
+    say("Working out the answers, and checking them against the data.", stderr=True)
     found = Findings.of(idata)
     say(
         "\n"

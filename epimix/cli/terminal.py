@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -54,7 +55,7 @@ def as_flags(message: str) -> str:
 
 
 def complain(heading: str, problem: object) -> None:
-    Console(stderr=True, soft_wrap=True).print(Text(f"{heading}: ", "bold"), plain(as_flags(str(problem))), sep="")
+    _Console(stderr=True, soft_wrap=True).print(Text(f"{heading}: ", "bold"), plain(as_flags(str(problem))), sep="")
 
 
 def show_warning(message: object, *_: object, **__: object) -> None:
@@ -63,8 +64,14 @@ def show_warning(message: object, *_: object, **__: object) -> None:
         complain("Warning", message)
 
 
-def say(text: object = "") -> None:
-    Console(soft_wrap=True).print(plain(text))
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Go on in silence, so that ``epimix fit ... | head`` still writes its files."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
+def say(text: object = "", *, stderr: bool = False) -> None:
+    _Console(stderr=stderr, soft_wrap=True).print(plain(text))
 
 
 def show_facts(facts: Mapping[str, str]) -> None:
@@ -95,7 +102,7 @@ def show_table(frame: pd.DataFrame, title: str | None = None) -> None:
     console = Console(width=1000)  # never cut a number short to fit
     with console.capture() as captured:
         console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    say("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def _cell(value: object, column: str) -> str:
