@@ -57,7 +57,7 @@ def test_arrays_that_do_not_fit_are_refused(fits, tmp_path, name, change):
         em.what_if(damaged, em.Closure((0, None)))
 
 
-@pytest.mark.parametrize("kind", ["external", "link", "virtual", "huge", "heap"])
+@pytest.mark.parametrize("kind", ["external", "link", "virtual", "huge", "heap", "text"])
 def test_files_that_reach_beyond_themselves(tmp_path, kind):
     path = shutil.copy(next(DATA.glob("format-1/*.nc")), tmp_path / "posterior.nc")
     (tmp_path / "private").write_bytes(b"12345678")
@@ -75,6 +75,12 @@ def test_files_that_reach_beyond_themselves(tmp_path, kind):
     if kind == "heap":  # on which HDF5 would never return
         raw = bytearray(path.read_bytes())
         struct.pack_into("<16x", raw, raw.index(b"GCOL") + 16)
+        path.write_bytes(raw)
+    if kind == "text":  # for which it would fill 4 GB
+        with h5py.File(path) as file:
+            offset = file["posterior/group_type"].id.get_offset()
+        raw = bytearray(path.read_bytes())
+        struct.pack_into("<I", raw, offset, 2**32 - 2)
         path.write_bytes(raw)
     with pytest.raises(em.DataError, match=r"other files|claims to hold|text is corrupt"):
         em.load(path)

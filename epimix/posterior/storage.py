@@ -6,6 +6,7 @@ import struct
 from pathlib import Path
 
 import h5py
+import numpy as np
 import xarray as xr
 
 from epimix.errors import DataError
@@ -75,8 +76,19 @@ def _require_self_contained(file: Path) -> None:
             raise DataError("Some of its arrays are kept in other files.")
         if len({group.id for group in [stored["/"], *groups]}) <= len(groups):
             raise DataError("Its groups contain each other.")
-        if (size := sum(array.nbytes for array in arrays)) > max(MOST_PACKED * file.stat().st_size, 2**28):
+        if (size := sum(_claimed_size(array, file) for array in arrays)) > max(
+            MOST_PACKED * file.stat().st_size, 2**28
+        ):
             raise DataError(f"It claims to hold {size:,} bytes.")
+
+
+def _claimed_size(array: h5py.Dataset, file: Path) -> int:
+    """In bytes. Each piece of text has a 16-byte entry that starts with its length, which HDF5 allocates unchecked."""
+    if array.dtype.kind != "O" or (offset := array.id.get_offset()) is None:
+        return int(array.nbytes)
+    with file.open("rb") as handle:
+        entries = np.fromfile(handle, "<u4", min(4 * array.size, file.stat().st_size // 4), offset=offset)
+    return int(array.nbytes) + int(entries[::4].sum(dtype=np.int64))
 
 
 def _heap_is_broken(raw: mmap.mmap, start: int) -> bool:
