@@ -73,6 +73,8 @@ def in_archive(raw, rng):
 
 
 def in_result(raw, rng):
+    (path := folder / "parent").write_bytes(raw)
+    epimix.posterior.storage._require_self_contained(path)  # or h5py could hang here, and not in the code under test
     with h5py.File(made := io.BytesIO(raw), "r+") as file:
         if rng.random() < 0.5:
             node = record = json.loads(file["posterior"].attrs["epimix"])
