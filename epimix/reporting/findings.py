@@ -113,6 +113,8 @@ class Findings:
         if "infections" in self.estimates.index and self.estimates.loc["infections", "upper"] > cases:
             infected = count(self.estimates.loc["infections"])  # type: ignore[arg-type]
             text = f"About {infected} people were infected, of whom {cases:,} were recorded. "
+            if isinstance(analysis.data, TimedData) and analysis.data.until is not None and analysis.design.closed:
+                text += "The total includes those who were not yet ill. "
         if self.shares.empty:
             return text.strip()
         places = {
