@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -52,7 +53,8 @@ def test_simulate_check_and_fit(run, tmp_path):
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["posterior.nc", "report.html", "summary.csv"]
     written = pd.read_csv("out/summary.csv", index_col="parameter").rename_axis(None)
     pd.testing.assert_frame_equal(written, em.summary(em.load("out/posterior.nc")))
-    assert f"{written.loc['R_star', 'mean']:.3f}" in output
+    [shown] = re.findall(r"^R_star +(\d+\.(\d+))", output, re.MULTILINE)
+    assert float(shown[0]) == round(written.loc["R_star", "mean"], len(shown[1]))
     assert "--overwrite" in run(*fit, code=1)
 
 
@@ -167,7 +169,8 @@ def test_a_household_study_from_simulation_to_report(run, tmp_path):
 def test_the_common_cold_leads_to_a_household_report(run, tmp_path):
     run("fit", "common-cold", "--seed", "1")
     page = (tmp_path / "common-cold-results" / "report.html").read_text()
-    assert "housemate was <strong>12%</strong> (11% to 13%)" in page
+    assert "household of 5, spread at home infects <strong>16%</strong> <span>(14 to 18%)</span>" in page
+    assert em.summary(em.load("common-cold-results")).loc["p_H", "mean"] == pytest.approx(0.117, abs=0.002)
     assert "Brimblecombe" in page
     assert "R*" not in page
 

@@ -199,7 +199,7 @@ def test_the_report_escapes_labels_and_needs_nothing_else(tmp_path, small):
     assert "<script" not in page + data._repr_html_()
     assert "<b>t" not in page
     assert "&lt;script&gt;" in page
-    assert page.count("<img") == page.count('src="data:image/png') == 6
+    assert page.count("<img") == page.count('src="data:image/png') == 7
     assert "http" not in "".join(part.partition('"')[2] for part in page.split("base64,"))
 
 

@@ -6,12 +6,13 @@ import base64
 import io
 import re
 from collections.abc import Callable
+from html import escape
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 import numpy as np
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from epimix import plots
 from epimix.analysis.parameters import is_probability
