@@ -193,7 +193,9 @@ def test_the_other_kinds_of_data_have_answers_too(outbreak, view, tmp_path):
 
 def test_a_report_says_which_way_missed_cases_would_err(fits, tmp_path):
     em.report(fits["onsets"], tmp_path / "report.html")
-    assert "no case was missed. If some were, more spread happened at home" in (tmp_path / "report.html").read_text()
+    assert (
+        "No case was missed. If some were, more spread happened among close" in (tmp_path / "report.html").read_text()
+    )
 
 
 def test_detection_that_the_data_cannot_tell_is_said_to_be_its_prior():

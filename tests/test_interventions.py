@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,17 @@ from support import GAMMA, GROUPS, RATES, assert_mean
 import epimix as em
 from epimix.analysis.assumptions import Assumptions
 from epimix.analysis.periods import fixed
-from epimix.answers.scenarios import _Scenario
 from epimix.posterior.fit import Fit
+from epimix.simulation.interventions import Scenario
 from epimix.simulation.process import Introductions, Process
 from epimix.simulation.replicate import introductions, process
 from epimix.theory.threshold import Threshold
 
 
 def _under(base, interventions, luck):
-    return _Scenario(base.assumptions, interventions).applied(base, luck)
+    return Scenario(
+        SimpleNamespace(assumptions=base.assumptions, population=base.assumptions.population), interventions
+    ).applied(base, luck)
 
 
 def coverage_at(assumptions, rates, infectious, efficacy, strategy):

@@ -238,7 +238,7 @@ def test_every_answer_works_without_households_and_with_several_outbreaks(kind, 
         )
         assert (links["id"].map(outbreak) == links["infector"].map(outbreak)).all()
     em.report(idata, tmp_path / "report.html")
-    assert "of the 3</strong> populations" in (tmp_path / "report.html").read_text()
+    assert "of the 3 populations" in (tmp_path / "report.html").read_text()
 
 
 @allow_short_chains
