@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,93 +17,18 @@ from epimix.data.labels import GroupColumns
 from epimix.data.population import Population
 from epimix.errors import DataError, expecting, listed, unknown, warn
 from epimix.reading import optional_roles
-from epimix.reading.files import Source, load_cells
-from epimix.reading.headers import COUNTS, OPTIONAL_ROLES, Columns, Headers, likely_groups
-from epimix.reading.hints import column_facts, false_groups, others, unused_dates
-from epimix.reading.lost_cases import coded_onsets, lost_cases
-from epimix.reading.outcomes import LineList, Timing, build_data, numbered_cases, population_of, read_outcomes
-from epimix.reading.people import Sheet, expand_counts, join_census, people
+from epimix.reading.files import Source
+from epimix.reading.headers import Columns, Headers
+from epimix.reading.hints import false_groups
+from epimix.reading.notes import notes_and_hints
+from epimix.reading.outcomes import LineList, Timing, build_data, population_of, read_outcomes
+from epimix.reading.people import expand_counts, join_census
 from epimix.reading.size_table import read_group_sizes
-from epimix.reading.unlisted import GroupSizes, HouseholdSizes, PopulationSize, Roll, Sizes
-from epimix.reading.values import DATE_STYLES, Missing, Values
-from epimix.reading.words import ValueMaps, missing_by_heading, require_columns, translate
+from epimix.reading.table import Style, Table, naming_sheets, open_census, open_table, require_mixing
+from epimix.reading.unlisted import GroupSizes, HouseholdSizes, PopulationSize, Sizes, add_unlisted
+from epimix.reading.values import Missing
+from epimix.reading.words import ValueMaps, require_columns
 from epimix.utils.progress import announced
-
-
-@dataclass(frozen=True)
-class _Style:
-    """The keywords of `read` that say how a file is written."""
-
-    no_group: Iterable[str]
-    missing: Missing
-    dates: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    values: ValueMaps | None
-
-
-@dataclass
-class _Table:
-    """A file, with its labels read."""
-
-    sheet: Sheet
-    values: Values
-    people: pd.DataFrame
-    notes: dict[str, str]
-    other_sheets: str
-
-
-def _open(source: Source, headers: Headers, strict: bool, style: _Style) -> _Table:
-    if style.dates not in (None, *DATE_STYLES):
-        raise unknown("style of dates", style.dates, DATE_STYLES)
-    if style.decimal not in (None, ".", ","):
-        raise unknown("decimal mark", style.decimal, [".", ","])
-    cells = load_cells(source, headers.score, style.encoding, style.sheet)
-    headings = list(cells.table.columns)
-    with _naming(cells.other_sheets):
-        sheet = Sheet(
-            cells.table, headers.find(headings, strict), headers.find_groups(headings, strict), {}, cells.hints
-        )
-        unused = OPTIONAL_ROLES[1:] if sheet.is_counts else COUNTS
-        sheet.roles = {role: names for role, names in sheet.roles.items() if role not in unused}
-        translate(sheet, style.values)
-        numbered_cases(sheet, headers.given)
-        missing = missing_by_heading(sheet, style.missing)
-        values = Values(missing, style.dates, style.decimal or cells.decimal, cells.spreadsheet)
-        frame = people(sheet, values, style.no_group, headers.given)
-    return _Table(sheet, values, frame, cells.notes, cells.other_sheets)
-
-
-@contextmanager
-def _naming(other_sheets: str) -> Iterator[None]:
-    """A column that cannot be found may be on another sheet."""
-    try:
-        yield
-    except DataError as error:
-        if other_sheets and "columns are" in str(error):
-            raise DataError(*error.problems[:-1], f"{error.problems[-1]} {other_sheets}") from None
-        raise
-
-
-def _require_mixing(table: _Table, headers: Headers, counted: bool = False) -> None:
-    """Households may be absent, but not merely overlooked."""
-    if "household" in table.sheet.roles or headers.groups or counted:
-        return
-    absent = f"No column says which household each person is in. The columns are {listed(table.sheet.table, 40)}."
-    if {"size", "cases"} <= set(headers.find(list(table.sheet.table), strict=False)):
-        absent += " A table of counts needs a third column, households, that says how many were of each kind."
-    if "group" not in table.sheet.roles:
-        raise DataError(
-            f"{absent} Name it with columns={{'household': ...}}, or give a census=. If households were not recorded, "
-            "give groups= or population_size=.",
-            *table.values.problems,
-        )
-    if not {"household", "group"} & set(headers.given):
-        warn(
-            f"{absent} Everyone is taken to live alone. Name it with columns={{'household': ...}} or, if households "
-            "were not recorded, say so with columns={'household': None}."
-        )
 
 
 @announced("Reading")
@@ -147,13 +71,13 @@ def read_population(
     ([2, 3], ('school',))
     """
     headers = Headers(columns, groups)
-    table = _open(source, headers, True, _Style(no_group, missing, None, decimal, encoding, sheet, values))
+    table = open_table(source, headers, True, Style(no_group, missing, None, decimal, encoding, sheet, values))
     require_columns([table.sheet], missing=missing, values=values)
     if table.sheet.is_counts:
         table.people = expand_counts(table.sheet, table.people, table.values)[0]
     else:
-        with _naming(table.other_sheets):
-            _require_mixing(table, headers)
+        with naming_sheets(table.other_sheets):
+            require_mixing(table, headers)
     if table.values.problems:
         raise DataError(*table.values.problems)
     population = population_of(
@@ -272,25 +196,25 @@ def read(
     if census is None and census_sheet is not None:
         raise DataError("census_sheet= needs a census=, which may be the same workbook.")
     closed = design is None or design_named(design).closed
-    headers, style = Headers(columns, groups), _Style(no_group, missing, dates, decimal, encoding, sheet, values)
+    headers, style = Headers(columns, groups), Style(no_group, missing, dates, decimal, encoding, sheet, values)
     timing = Timing(until, since, resolution, fill_removal, infectious_before, infectious_after, follow_up, coprimary)
     with expecting() as early:
-        table = _open(source, headers, census is None, style)
+        table = open_table(source, headers, census is None, style)
         if not (group_sizes is None or isinstance(group_sizes, Mapping)):
             group_sizes = read_group_sizes(group_sizes, table.sheet)
         sizes = Sizes(group_sizes, population_size, household_sizes)
-        everyone = table if census is None else _census(table, census, headers, replace(style, sheet=census_sheet))
+        everyone = table if census is None else open_census(table, census, headers, replace(style, sheet=census_sheet))
         require_columns([table.sheet, everyone.sheet], missing=missing, values=values)
-        with _naming(table.other_sheets):
+        with naming_sheets(table.other_sheets):
             lines = _line_list(table, everyone, headers, kind, timing, bool(sizes), ignore_non_case_times)
         lines.faults = table.sheet.faults | everyone.sheet.faults
         size = optional_roles.household_size(
             everyone.sheet, table.values, everyone.people, "household_size" in headers.given
         )
-        lines.notes, hints = _notes(table, everyone, lines, kind)
+        lines.notes, hints = notes_and_hints(table, everyone, lines, kind)
         problems = list(table.values.problems)
         if not problems:
-            _add_unlisted(lines, sizes, size, closed, "case" in table.sheet.roles or everyone is not table)
+            add_unlisted(lines, sizes, size, closed, "case" in table.sheet.roles or everyone is not table)
     try:
         data = build_data(lines, kind, design, index_ids, timing, skip=bool(problems))
     except DataError as error:
@@ -311,8 +235,8 @@ def read(
 
 
 def _line_list(
-    table: _Table,
-    everyone: _Table,
+    table: Table,
+    everyone: Table,
     headers: Headers,
     kind: str | None,
     timing: Timing,
@@ -324,7 +248,7 @@ def _line_list(
         frame, outcomes = expand_counts(table.sheet, frame, table.values)
         outcomes["row"] = np.nan
     else:
-        _require_mixing(everyone, headers, counted)
+        require_mixing(everyone, headers, counted)
         timed = any(
             role in table.sheet.roles for role in ("case", "onset")
         )  # or else being listed is what marks a case
@@ -351,80 +275,6 @@ def _line_list(
     if "id" not in frame:
         frame = frame.assign(id=np.arange(1, len(frame) + 1))
     return LineList(frame, outcomes, everyone.sheet.group_keys, "outbreak" in everyone.sheet.roles, clock, counted)
-
-
-def _notes(table: _Table, everyone: _Table, lines: LineList, kind: str | None) -> tuple[dict[str, str], list[str]]:
-    """What was understood, and what may have been misunderstood."""
-    notes, hints = table.notes | column_facts(table.sheet), list(table.sheet.hints)
-    if everyone is not table:
-        notes |= {f"census, {name}": text for name, text in (everyone.notes | column_facts(everyone.sheet)).items()}
-        hints += [f"In the census: {hint}" for hint in everyone.sheet.hints]
-    if not table.sheet.is_counts and "case" not in table.sheet.roles:
-        listed_only = everyone is not table or ("onset" not in table.sheet.roles and lines.counted)
-        notes["taken as cases"] = "everyone in the list of cases" if listed_only else "everyone with a time"
-    if not table.sheet.is_counts:
-        if lines.clock is None and kind is None:
-            case = (lines.outcomes["case"] == 1).reindex(table.sheet.table.index, fill_value=True).to_numpy()
-            hints += unused_dates(table.sheet, table.values, case | (everyone is not table))
-        hints += _lost_cases(everyone, lines, "case" in table.sheet.roles, is_census=everyone is not table)
-    if "group" in lines.people and lines.people["group"].isna().all():
-        notes["no groups"] = "the column of groups is empty"
-    if not ("group" in lines.people or lines.groups) and (maybe := likely_groups(list(table.sheet.table))):
-        notes["no groups"] = f"to use {listed(maybe)} as groups, give columns={{'group': ...}} or groups="
-    return notes, hints
-
-
-def _lost_cases(table: _Table, lines: LineList, stated: bool, is_census: bool) -> Iterator[str]:
-    sheet, outcomes = table.sheet, lines.outcomes
-    case = (outcomes["case"] == 1).to_numpy()
-    well = ~case & np.asarray(outcomes.get("unknown", 0) != 1) & ~np.asarray(lines.people.get("immune", False) == 1)
-    if "onset" in sheet.roles and not (stated or is_census):
-        yield from coded_onsets(sheet.column("onset"), table.values, well)
-    # A census's own outcomes are not read, so they are evidence like any other.
-    unread = [sheet.roles[role][0] for role in ("case", "onset", "removal") if is_census and role in sheet.roles]
-    for name in [*others(sheet), *unread]:
-        for hint in lost_cases(sheet.table[name], table.values, case, well, stated):
-            yield f"In the census: {hint}" if is_census else hint
-
-
-def _add_unlisted(lines: LineList, sizes: Sizes, household_size: pd.Series | None, closed: bool, stated: bool) -> None:
-    if not sizes and household_size is None:
-        return
-    roll, well = Roll(lines.people, lines.groups, lines.by_outbreak), lines.outcomes["case"] != 1
-    if "unknown" in lines.outcomes:
-        well &= lines.outcomes["unknown"] != 1
-    if "immune" in lines.people:
-        well &= ~lines.people["immune"].astype(bool)
-    roll.complete(sizes, household_size, not well.any(), closed)
-    if not stated and len(roll.frame) > roll.listed and 0 < well.mean() <= 0.5:
-        raise DataError(
-            f"Row {listed(well.index[well])} has no time, in what looks like a list of cases. Add a column that says "
-            "who was a case: with yes, such people are cases whose times are unknown."
-        )
-    lines.people, lines.outcomes, lines.unknown = roll.frame, lines.outcomes.reindex(roll.frame.index), roll.unknown
-    if added := len(roll.frame) - roll.listed:
-        lines.notes["not listed"] = f"{added:,} people, who are known from the sizes and stayed well"
-
-
-def _census(table: _Table, census: Source, headers: Headers, style: _Style) -> _Table:
-    try:
-        everyone = _open(census, headers, False, style)
-        headers.find_groups(list(everyone.sheet.table.columns))
-    except DataError as error:
-        problems = [f"In the census: {problem.replace('sheet=', 'census_sheet=')}" for problem in error.problems]
-        raise DataError(*problems) from None
-    if absent := [
-        role
-        for role, names in headers.given.items()
-        if names
-        and not any(
-            len(t.sheet.roles.get(role, ())) == len(names) and headers.score(t.sheet.roles[role])
-            for t in (table, everyone)
-        )
-    ]:
-        raise DataError(f"columns= names a column for {listed(absent)} that is in neither file.")
-    table.values.problems += [f"In the census: {problem}" for problem in everyone.values.problems]
-    return everyone
 
 
 def _with_rows(problem: str, ids: pd.Series, rows: pd.Series) -> str:

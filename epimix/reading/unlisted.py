@@ -14,6 +14,7 @@ import pandas as pd
 from epimix.data.labels import MAX_HOUSEHOLD, keyed, label_text
 from epimix.errors import DataError, listed, unknown, warn
 from epimix.reading.cells import MAX_ROWS
+from epimix.reading.outcomes import LineList
 
 Label: TypeAlias = str | int | tuple[str | int, ...]
 GroupSizes: TypeAlias = Mapping[str, Mapping[Label, int]]
@@ -33,6 +34,25 @@ class Sizes:
 
     def __bool__(self) -> bool:
         return any(given is not None for given in vars(self).values())
+
+
+def add_unlisted(lines: LineList, sizes: Sizes, household_size: pd.Series | None, closed: bool, stated: bool) -> None:
+    if not sizes and household_size is None:
+        return
+    roll, well = Roll(lines.people, lines.groups, lines.by_outbreak), lines.outcomes["case"] != 1
+    if "unknown" in lines.outcomes:
+        well &= lines.outcomes["unknown"] != 1
+    if "immune" in lines.people:
+        well &= ~lines.people["immune"].astype(bool)
+    roll.complete(sizes, household_size, not well.any(), closed)
+    if not stated and len(roll.frame) > roll.listed and 0 < well.mean() <= 0.5:
+        raise DataError(
+            f"Row {listed(well.index[well])} has no time, in what looks like a list of cases. Add a column that says "
+            "who was a case: with yes, such people are cases whose times are unknown."
+        )
+    lines.people, lines.outcomes, lines.unknown = roll.frame, lines.outcomes.reindex(roll.frame.index), roll.unknown
+    if added := len(roll.frame) - roll.listed:
+        lines.notes["not listed"] = f"{added:,} people, who are known from the sizes and stayed well"
 
 
 class Roll:
