@@ -9,6 +9,9 @@ from scipy import stats
 from support import DATA, GAMMA, allow_bias, allow_short_chains, assert_posterior, fixed_laplace, gamma_laplace
 
 import epimix as em
+from epimix.model.build import ModelParts
+from epimix.sampling.exact.chain import Chain
+from epimix.sampling.target import target_of
 
 pytestmark = allow_bias
 PSEUDO = {
@@ -173,3 +176,16 @@ def test_exact_chains_are_seeded_and_keep_no_contacts():
     assert not np.array_equal(one["parameters"], other["parameters"])
     assert not np.array_equal(one["parameters"][0], one["parameters"][1])
     assert set(one.dims) == {"chain", "draw", "group_type", "parameter"}
+
+
+def test_long_steps_leave_the_exact_chain_small():
+    """When everyone is a case the steps are long, and a rejected one can have thousands of contacts for each case."""
+    people = em.Population.schools_and_workplaces(households=30, schools=2, workplaces=3)
+    data = em.simulate(people, em.Rates(2, 1, 2), min_cases=len(people), seed=1).final_size()
+    with pytest.warns(em.EpimixWarning, match="Everyone is a case"):
+        prior = ModelParts.of(em.build_model(data)).prior
+    chain, target, room = Chain(prior.joint.analysis, prior.start, np.random.default_rng(1)), target_of(prior.joint), []
+    for sweep in range(3000):
+        chain.advance(target, 1, tune=sweep < 500)
+        room.append(chain.contacts.shape[1] / chain.state.number.max())
+    assert np.median(room) < 10

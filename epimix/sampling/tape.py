@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from epimix.theory.paths import LOG_ZERO
-from epimix.utils.jit import lean
+from epimix.utils.jit import lean, lean_jit
 
 SUM, PRODUCT, WHERE, LESS, EQUAL, POWER, LOGSUMEXP, ONSET = range(8)
 EXP, EXPM1, LOG, LOG1P, GAMMALN, ERFC, COS, ARCCOS, ARCSINH = range(8, 17)  # each is applied to the sum of its edges
@@ -106,7 +106,7 @@ def _onsets(tables: np.ndarray, at: int, size: int, terms: int, edges: int, work
     return at
 
 
-@lean
+@lean_jit
 def run(
     point: np.ndarray,
     gradient: np.ndarray,

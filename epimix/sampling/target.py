@@ -13,7 +13,7 @@ from epimix.analysis.free import FreeParameters
 from epimix.analysis.parameters import PARAMETERS, parameter_of, to_scale
 from epimix.analysis.periods import fixed
 from epimix.model.ridge import squash
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, lean_jit
 
 if TYPE_CHECKING:
     from epimix.model.joint_prior import JointPrior
@@ -36,7 +36,7 @@ class Target(NamedTuple):
 HELD = Target(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((3, 0, 0)))  # no parameter is free
 
 
-@lean
+@lean_jit
 def log_prior(target: Target, k: int, value: float) -> float:
     above, table = value - target.lower[k], target.table[k]
     if not 0 < above < target.width[k]:
@@ -51,7 +51,7 @@ def log_prior(target: Target, k: int, value: float) -> float:
     return at + t * (after - before) / 2 + t * t * (after - 2 * at + before) / 2
 
 
-@jit
+@inner
 def pair_rates(covariates: np.ndarray, applies: np.ndarray, x: np.ndarray) -> np.ndarray:
     """By route and the stratum of the person contacted."""
     terms, routes = applies.shape

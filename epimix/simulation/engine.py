@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epimix.utils.jit import jit, lean, prefetch
+from epimix.utils.jit import inner, jit, lean, lean_jit, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 LONG_QUEUE = 2000
@@ -42,7 +42,7 @@ class Closures(NamedTuple):
     layers: np.ndarray  # each kind's largest multiplier, rounded up
 
 
-@jit
+@inner
 def _scramble(z: np.uint64) -> np.uint64:
     """The SplitMix64 output function."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -50,12 +50,12 @@ def _scramble(z: np.uint64) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@jit
+@inner
 def stream(key: np.uint64, person: int, number: int) -> np.uint64:
     return _scramble(_scramble(key + np.uint64(person) * _GOLDEN) + np.uint64(number) * _GOLDEN)
 
 
-@jit
+@inner
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     state += _GOLDEN
     return state, ((_scramble(state) >> np.uint64(12)) + 0.5) / 2.0**52
@@ -169,7 +169,7 @@ def time_of(profile: np.ndarray, share: float) -> float:
     return profile[1, k - 1] + part * (profile[1, k] - profile[1, k - 1])
 
 
-@lean
+@lean_jit
 def run(
     key: np.uint64,
     mixing: Mixing,

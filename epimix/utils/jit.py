@@ -1,32 +1,44 @@
 """Numba compilation with the package's settings."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from epimix.utils import compat
 
+Kernel: TypeAlias = Callable[..., Any]
+OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Compile a kernel, and cache it on disk if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+
+def jit(function: Kernel, **options: bool) -> Kernel:
+    """Compile a kernel that Python calls, and cache it on disk if any cache folder is writable."""
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**OPTIONS, **options)(function)
 
 
-def lean(function: Callable[..., Any]) -> Callable[..., Any]:
+def lean_jit(function: Kernel) -> Kernel:
     """As `jit`, for a kernel that makes no arrays. Counting references would take most of its time."""
     return jit(function, **compat.NO_REFERENCE_COUNTS)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inner(function: Kernel, **options: bool) -> Kernel:
+    """A kernel that only other kernels call. It compiles sooner, with no code to take Python's arguments."""
+    return register_jitable(**OPTIONS, **options)(function)
+
+
+def lean(function: Kernel) -> Kernel:
+    """As `inner`, for a kernel that makes no arrays."""
+    return inner(function, **compat.NO_REFERENCE_COUNTS)
+
+
+def inlined(function: Kernel) -> Kernel:
     """As `lean`, for a kernel that is called so often that passing its arguments would take most of its time."""
-    return jit(function, forceinline=True, **compat.NO_REFERENCE_COUNTS)
+    return inner(function, forceinline=True, **compat.NO_REFERENCE_COUNTS)
 
 
 @intrinsic

@@ -180,7 +180,7 @@ class Chain:
             )
 
     def _sweep(self, sweeps: int, tune: bool, hold: bool = False) -> float:
-        model = (self.target, self.mixing, self.illness, self.effects, self.selection)
+        model = (None if self.target is HELD else self.target, self.mixing, self.illness, self.effects, self.selection)
         return sweep(
             self.rng, self.values, self.stride, *model, self.people, self.records, sweeps, RENEWALS, tune, hold
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epimix.sampling.augmented.state import BACKGROUND, Mixing, area, height
-from epimix.utils.jit import inlined, jit, lean
+from epimix.utils.jit import inlined, inner, jit, lean
 
 ENTERS, LEAVES = -2, -1  # a person's time at risk; other events are the steps of the profile, from 0 up
 DIGIT = 11
@@ -21,7 +21,7 @@ class Exposure(NamedTuple):
     total: np.ndarray  # by route and stratum: the integral of the pressure on everyone at risk
 
 
-@jit
+@inner
 def _in_order(times: np.ndarray) -> np.ndarray:
     """A stable argsort in linear time: by two digits of the times, and then by insertion."""
     order, spare = np.arange(len(times)), np.empty(len(times), np.intp)
@@ -47,7 +47,7 @@ def _in_order(times: np.ndarray) -> np.ndarray:
     return order
 
 
-@jit
+@inner
 def _events(m: Mixing, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times, and rows of (person, event). Where times tie, people leave the risk before anyone starts or stops."""
     steps, last, count = m.profile.shape[1], 0.0, 0

@@ -29,7 +29,7 @@ from epimix.sampling.augmented.state import (
     set_times,
     time_of,
 )
-from epimix.utils.jit import inlined, jit, lean
+from epimix.utils.jit import inlined, inner, lean
 
 OTHER_MOVES = (INFECTION | START | STOP, INFECTION | START, START | STOP, START)
 
@@ -191,7 +191,7 @@ def move(
         m.heaviest[0] = max(m.heaviest[0], person.infectivity * area(m.profile, stop - start))
 
 
-@jit
+@inner
 def move_all(rng: np.random.Generator, m: Mixing, illness: Illness, people: np.ndarray, records: np.ndarray) -> None:
     family = np.full((len(people), 2), -1, np.int32)  # the first whom each infected, and the next of the same infector
     for j in range(len(people)):

@@ -19,7 +19,7 @@ from epimix.sampling.augmented.state import (
     set_times,
     time_of,
 )
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, jit, lean
 
 ATTEMPTS, RESTARTS = 400, 40  # for one case, and for one cluster
 
@@ -113,7 +113,7 @@ def _find_source(
     return False
 
 
-@jit
+@inner
 def _place_cluster(
     rng: np.random.Generator,
     m: Mixing,

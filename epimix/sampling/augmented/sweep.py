@@ -20,7 +20,7 @@ from epimix.sampling.augmented.state import (
     set_times,
 )
 from epimix.sampling.target import Target, log_prior, pair_rates
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, jit, lean, lean_jit
 
 # What has to be worked out again when a parameter changes, and how many steps it takes in a sweep.
 RATES, EXPOSURE, SUMMARIES = range(3)
@@ -121,7 +121,7 @@ def summaries(x: np.ndarray, people: np.ndarray, records: np.ndarray) -> np.ndar
     return found
 
 
-@lean
+@lean_jit
 def log_summaries(illness: Illness, found: np.ndarray) -> float:
     detection = illness.detection[0]
     total = found[2, 0] * np.log(detection) + (found[2, 1] * np.log1p(-detection) if found[2, 1] else 0.0)
@@ -166,7 +166,7 @@ def by_log_rates(rates: np.ndarray, exposure: Exposure, e: Effects, gradient: np
                 gradient[routes + term] += excess[route, stratum] * e.covariates[stratum, term] * e.applies[term, route]
 
 
-@jit
+@inner
 def _update(
     rng: np.random.Generator,
     x: np.ndarray,
@@ -228,7 +228,7 @@ def _redraw(rng: np.random.Generator, illness: Illness, person: Person, record: 
     return fits(record, person.infection, start, stop)
 
 
-@jit
+@inner
 def _swap_index(
     rng: np.random.Generator,
     m: Mixing,
@@ -261,7 +261,7 @@ def _swap_index(
     return proposed
 
 
-@jit
+@inner
 def _reinfect(
     rng: np.random.Generator, m: Mixing, illness: Illness, people: np.ndarray, records: np.ndarray, exposure: Exposure
 ) -> None:
@@ -300,7 +300,7 @@ def sweep(
     rng: np.random.Generator,
     x: np.ndarray,
     stride: np.ndarray,
-    target: Target,
+    target: Target | None,
     m: Mixing,
     illness: Illness,
     e: Effects,
@@ -312,7 +312,10 @@ def sweep(
     tune: bool,
     hold: bool,
 ) -> float:
-    """Advance the chain; with ``hold``, not the parameters. Returns the share of their steps that were accepted."""
+    """Advance the chain; with ``hold``, not the parameters. Returns the share of their steps that were accepted.
+
+    Without a ``target``, Numba does not compile those steps.
+    """
     accepted = 0.0
     for change in (RATES, EXPOSURE, SUMMARIES):
         apply(x, change, m, illness, e, people, records)
@@ -320,7 +323,7 @@ def sweep(
         exposure = expose(rng, m, people, records)
         for _ in range(min(len(s.chosen), 4)):
             exposure = _swap_index(rng, m, illness, s, people, records, exposure)
-        if not hold:
+        if target is not None and not hold:
             exposure, share = _update(rng, x, stride, tune, target, m, illness, e, s, people, records, exposure)
             accepted += share / sweeps
         weigh(m, people)

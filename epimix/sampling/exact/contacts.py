@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epimix.sampling.target import pair_rates
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, jit, lean
 
 BITS = 6
 COLUMN = (1 << BITS) - 1
@@ -51,7 +51,7 @@ class State(NamedTuple):
     stride: np.ndarray  # the typical length of each parameter's stretch, alone and then paired, and of each slide
 
 
-@jit
+@inner
 def pressures(s: Structure, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Running totals of the periods, the pressure on cases by column, and that on non-cases by route and stratum."""
     totals = np.zeros(len(s.members) + 1)
@@ -88,7 +88,7 @@ def draw_contact(rng: np.random.Generator, s: Structure, totals: np.ndarray, i: 
     return (s.members[low] << BITS) + column
 
 
-@jit
+@inner
 def span(contacts: np.ndarray, count: np.ndarray, root: np.ndarray, parent: np.ndarray, rank: np.ndarray) -> bool:
     """Grow a tree breadth first from the roots. If it reaches every case, keep it."""
     n = len(count)
@@ -149,7 +149,7 @@ def reconnect(contacts: np.ndarray, count: np.ndarray, parent: np.ndarray, i: in
     return found >= 0
 
 
-@jit
+@inner
 def draw_numbers(rng: np.random.Generator, root: np.ndarray, means: np.ndarray) -> np.ndarray:
     """How many contacts each case gets: Poisson, and at least one unless it is an index case."""
     numbers = np.empty(len(root), np.int32)
@@ -231,7 +231,7 @@ def _ancestors(s: Structure, state: State, contacts: np.ndarray, case: int, work
     return size
 
 
-@jit
+@inner
 def move_roots(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray, work: np.ndarray) -> None:
     """Given the contacts, the index case may equally be anyone who reaches the present one and is reached by it."""
     for root in np.flatnonzero(state.root & s.unknown):
@@ -243,7 +243,7 @@ def move_roots(rng: np.random.Generator, s: Structure, state: State, contacts: n
             state.root[other] = True
 
 
-@jit
+@inner
 def redraw_durations(rng: np.random.Generator, s: Structure, state: State, contacts: np.ndarray) -> None:
     rates, made, rate = (
         pair_rates(s.covariates, s.applies, state.x),
@@ -264,7 +264,7 @@ def redraw_durations(rng: np.random.Generator, s: Structure, state: State, conta
         state.duration[i] = max(rng.gamma(s.shape + made[i], 1 / total), 1e-7 * s.mean * s.infectivity[i])
 
 
-@jit
+@inner
 def mean_contacts(s: Structure, x: np.ndarray, pressure: np.ndarray) -> np.ndarray:
     means, rates, route, unit = np.empty_like(pressure), pair_rates(s.covariates, s.applies, x), s.route, s.unit
     for i in range(len(means)):
@@ -315,17 +315,20 @@ def _follow(
     return -1
 
 
-@jit
-def widened(contacts: np.ndarray, count: np.ndarray, needed: int) -> np.ndarray:
-    """The contacts, with room for more than ``needed`` in a row."""
-    if needed < contacts.shape[1]:
+@inner
+def resized(contacts: np.ndarray, count: np.ndarray, needed: int) -> np.ndarray:
+    """The contacts, with room for more than ``needed`` in a row, and not far more, since the moves copy them all.
+
+    The array can shrink, so ``needed`` must be at least the largest ``count`` unless the array has to grow.
+    """
+    if needed < contacts.shape[1] < 4 * needed + 64:
         return contacts
-    wider = np.empty((len(contacts), needed + 4 + needed // 4), np.int32)
-    copy_contacts(contacts, wider, count)
-    return wider
+    new = np.empty((len(contacts), needed + 4 + needed // 4), np.int32)
+    copy_contacts(contacts, new, count)
+    return new
 
 
-@jit
+@inner
 def adjusted(
     rng: np.random.Generator,
     s: Structure,
@@ -340,7 +343,7 @@ def adjusted(
     while start >= 0:
         start = _follow(rng, s, state, contacts, totals, old, new, keep_tree, start)
         if start >= 0:
-            contacts = widened(contacts, state.number, contacts.shape[1])
+            contacts = resized(contacts, state.number, contacts.shape[1])
     return contacts
 
 
@@ -356,7 +359,8 @@ def complete(
     for i in range(len(count)):
         for column in range(s.unit.shape[1]):
             extra = rng.poisson(means[i, column])
-            contacts = widened(contacts, count, count[i] + extra + 1)
+            if count[i] + extra + 1 >= contacts.shape[1]:  # only grow: other rows may be longer
+                contacts = resized(contacts, count, count[i] + extra + 1)
             if not state.root[i] and s.unit[i, column] >= 0 and s.route[s.unit[i, column]] == route[i]:
                 contacts[i, count[i]], count[i] = (infector[i] << BITS) + column, count[i] + 1
             for _ in range(extra):

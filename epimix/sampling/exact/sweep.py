@@ -16,12 +16,14 @@ from epimix.sampling.exact.contacts import (
     pressures,
     redraw,
     redraw_durations,
+    resized,
     span,
-    widened,
 )
 from epimix.sampling.exact.thinning import thin
 from epimix.sampling.target import Target, log_prior, pair_rates
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, jit, lean
+
+LONGEST_STRETCH = 4.0  # on the log scale: a proposal's contacts are all drawn, even if it is then rejected
 
 
 @lean
@@ -67,7 +69,7 @@ def _rescale(
     return value
 
 
-@jit
+@inner
 def _update(
     rng: np.random.Generator, s: Structure, target: Target, state: State, contacts: np.ndarray, spared: np.ndarray
 ) -> None:
@@ -116,7 +118,7 @@ def _update(
                     x[entry] = value
 
 
-@jit
+@inner
 def _outside_ratio(s: Structure, target: Target, x: np.ndarray, proposal: np.ndarray, exposure: np.ndarray) -> float:
     """The change in the log of the priors and of the chance that the non-cases escape."""
     ratio, was, now = 0.0, pair_rates(s.covariates, s.applies, x), pair_rates(s.covariates, s.applies, proposal)
@@ -127,7 +129,7 @@ def _outside_ratio(s: Structure, target: Target, x: np.ndarray, proposal: np.nda
     return ratio if ratio > -np.inf else -np.inf
 
 
-@jit
+@inner
 def _keep_if_spanned(
     state: State, contacts: np.ndarray, proposal: np.ndarray, before: np.ndarray, counts: np.ndarray
 ) -> bool:
@@ -142,7 +144,7 @@ def _keep_if_spanned(
     return False
 
 
-@jit
+@inner
 def _stretch(
     rng: np.random.Generator,
     s: Structure,
@@ -175,7 +177,7 @@ def _stretch(
         for entry in range(len(proposal)):
             proposal[entry] -= change if target.parameter[entry] == other else 0.0
     ratio = _outside_ratio(s, target, state.x, proposal, exposure) + step
-    if ratio == -np.inf:
+    if ratio == -np.inf or abs(step) > LONGEST_STRETCH:
         return contacts, False
     old, new = mean_contacts(s, state.x, pressure), mean_contacts(s, proposal, pressure)
     both, counts, parent = np.maximum(old, new), state.number.copy(), state.parent.copy()
@@ -190,7 +192,7 @@ def _stretch(
     return before, False
 
 
-@jit
+@inner
 def _slide(
     rng: np.random.Generator,
     s: Structure,
@@ -264,7 +266,7 @@ def sweep(
     for _ in range(sweeps):
         means = mean_contacts(s, state.x, pressure)
         numbers = draw_numbers(rng, state.root, means)
-        contacts = widened(contacts, state.number, numbers.max())
+        contacts = resized(contacts, state.number, max(numbers.max(), state.number.max()))
         redraw(rng, s, state, contacts, totals, means, numbers, work)
         move_roots(rng, s, state, contacts, work)
         if s.shape > 0:

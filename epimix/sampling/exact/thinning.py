@@ -3,7 +3,7 @@
 import numpy as np
 
 from epimix.sampling.exact.contacts import BITS, COLUMN, below, reconnect
-from epimix.utils.jit import jit, lean
+from epimix.utils.jit import inner, lean
 
 
 @lean
@@ -29,7 +29,7 @@ def _reached_without(
     return found
 
 
-@jit
+@inner
 def thin(
     rng: np.random.Generator,
     contacts: np.ndarray,
