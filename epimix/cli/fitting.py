@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from epimix.cli import options
 from epimix.cli.options import Options, Overwrite, Prior, Seed, grouped
-from epimix.cli.terminal import say, show_facts, show_shares, show_table, show_warning
+from epimix.cli.terminal import as_flags, say, show_facts, show_shares, show_table, show_warning
 
 if TYPE_CHECKING:
     from epimix.data import Data
@@ -154,7 +154,7 @@ def fit(
     with doing("Writing the report"), writing_together(folder, files, overwrite) as new:
         em.save(idata, new / "posterior.nc")
         write_csv(summary.rename_axis("parameter").reset_index(), new / "summary.csv")
-        write_page(found, new / "report.html", name)
+        write_page(found, new / "report.html", name, spelt=as_flags)
     for note in found.notes:
         show_warning(note)
     say(f"\nWrote summary.csv, posterior.nc and report.html in {folder}")

@@ -24,6 +24,7 @@ from epimix.reporting.wording import count, meaning, percent, rounded, term
 from epimix.utils.types import Result
 
 HORIZON = 14
+FULL_FORECAST = 5000  # people, up to which it has as many draws as `forecast` takes by default, and so the same figures
 EFFECTS = {"susceptibility_ratio": "The rate of catching it", "infectivity_ratio": "The rate of passing it on"}
 MOST_EFFECTS = 4  # more are left to the table
 SMALL_SHARE = 0.1  # of a group or of the households, that one generation may infect if R* is to be believed
@@ -79,7 +80,7 @@ class Findings:
             and not np.ndim(data.until)
         ):
             try:
-                table = forecast(idata, HORIZON, draws=draws)
+                table = forecast(idata, HORIZON, draws=400 if len(analysis.population) <= FULL_FORECAST else draws)
                 self.forecast = table if table["cases"].any() else self.forecast
             except ValueError as error:
                 self.notes.append(f"No forecast could be made. {error}")
@@ -210,7 +211,8 @@ class Findings:
         days = "days after day" if self.fit.analysis.assumptions.whole_days else "units of time after time"
         last = show_time(float(np.max(data.end)) - data.resolution, data.origin)
         span = f"{HORIZON} {days if data.origin is None else 'days after'} {last}"
-        return f"If nothing changes, expect {count(row)} new cases in the {span}."  # type: ignore[arg-type]
+        expected = "{median:,.0f} ({lower:,.0f} to {upper:,.0f})".format_map(dict(row))
+        return f"If nothing changes, expect {expected} new cases in the {span}."
 
     def _trust(self) -> str:
         analysis = self.fit.analysis

@@ -112,12 +112,16 @@ def _emphasised(sentence: str) -> Markup:
     )
 
 
-def write_page(found: Findings, path: FilePath, title: str, overwrite: bool = False) -> None:
+def write_page(
+    found: Findings, path: FilePath, title: str, overwrite: bool = False, spelt: Callable[[str], str] = str
+) -> None:
+    """``spelt`` rewrites the keywords in a text, for readers who use the command line."""
     analysis, attributes = found.fit.analysis, found.fit.groups["posterior"].attrs
     with expecting():
         pictures = _pictures(found)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda v: f"{v:,.0f}" if 100 <= abs(v) < 1e7 else f"{v:.3g}"
+    environment.filters["spelt"] = spelt
     page = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8")).render(
         title=title,
         sentences=[_emphasised(sentence) for sentence in found.sentences()],
