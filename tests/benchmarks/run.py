@@ -372,7 +372,7 @@ def households():
 
 def hidden():
     from epimix.model.build import ModelParts
-    from epimix.sampling.augmented.chain import Chain, augmented_target
+    from epimix.sampling.steps import steps_of
 
     flu = "latent=em.Gamma(mean=2, sd=1), infectious=em.Gamma(mean=3, sd=1.5)"
     periods, rates = eval(f"dict({flu})"), em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)
@@ -384,8 +384,7 @@ def hidden():
             path, index=False
         )
         prior = ModelParts.of(em.build_model(em.read(path, resolution=1), **periods, detection="estimate")).prior
-        x = prior.joint.free.vector(prior.start)
-        chain = Chain(prior.joint, augmented_target(prior.joint), x, np.random.default_rng(1))
+        chain = steps_of(prior)[0](np.random.SeedSequence(1)).chain
         chain.advance(300, tune=True)
         sweeps[people] = timed(lambda c=chain: c.advance(50), 5)[0] / 50
     code = f"import epimix as em; data = em.read(%r, resolution=1); t = em.summary(em.fit(data, {flu}, seed=1, %s))"

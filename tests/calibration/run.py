@@ -60,7 +60,7 @@ STUDIES = {
         "rates": "prior",
         "views": ["complete"],
         "varying": "school",
-        "outbreaks": 100,
+        "outbreaks": 2000,
     },
     "missed": {**HIDDEN, "detection": pm.Beta.dist(7, 3)},
     "undated": {**HIDDEN, "undated": 0.3, "untested": 0.05},
@@ -68,7 +68,7 @@ STUDIES = {
     "untested": {**HOUSEHOLDS, "design": "index", "views": ["exact"], "untested": 0.2, "detection": pm.Beta.dist(7, 3)},
     "three-types": {"population": three_types(), "rates": "prior", "views": ["complete", "exact"], "draws": 1000},
     "three-types-onsets": {
-        "population": three_types(120),
+        "population": three_types(1040),
         "rates": "prior",
         "views": ["onsets"],
         "latent": em.Gamma(mean=2, sd=1),
