@@ -11,7 +11,7 @@ import warnings
 import loky
 import numpy as np
 import pandas as pd
-from run import FLU, FOUR_HUNDRED, MODERATE
+from run import FLU, MODERATE, THOUSAND
 from scipy import stats
 
 import epimix as em
@@ -19,16 +19,16 @@ from epimix.answers.reproduction import _offspring
 from epimix.histories.course import courses
 from epimix.posterior.fit import Fit
 
-OUTBREAKS, DRAWS = 200, 99
+OUTBREAKS, DRAWS = 1000, 99
 SAMPLING = {"priors": MODERATE, "chains": 2, "draws": 200, "tune": 150, "cores": 1, **FLU}
 
 
 def outbreak(rng, least, **options):
     while True:
         rates = em.Rates(
-            rng.gamma(3, 1 / 30), {name: rng.gamma(2, 1 / 9) for name in FOUR_HUNDRED.group_types}, rng.gamma(2, 1 / 18)
+            rng.gamma(3, 1 / 30), {name: rng.gamma(2, 1 / 9) for name in THOUSAND.group_types}, rng.gamma(2, 1 / 18)
         )
-        if (found := em.simulate(FOUR_HUNDRED, rates, **FLU, **options, seed=rng)).case.sum() >= least:
+        if (found := em.simulate(THOUSAND, rates, **FLU, **options, seed=rng)).case.sum() >= least:
             return found
 
 
@@ -115,6 +115,6 @@ if __name__ == "__main__":
         for column, values in table.items():
             test = stats.chisquare(np.histogram(values, 10, (0, 1))[0]).pvalue if "CRPS" not in column else None
             more = (
-                "" if test is None else f", p {test:.3f}, in the central 90%: {values.between(0.05, 0.95).mean():.2f}"
+                "" if test is None else f", p {test:.3f}, in the central 90%: {values.between(0.05, 0.95).mean():.3f}"
             )
             print(f"{column}: mean {values.mean():.3f} ± {values.sem():.3f}{more}", flush=True)

@@ -51,7 +51,7 @@ HOUSEHOLDS = {"population": homes(200), "rates": "prior", "size_exponent": "esti
 FOUR_HUNDRED = em.Population.schools_and_workplaces(households=100, schools=2, workplaces=8)
 # Under the default priors nearly everyone is infected, which is slow to fit, and like no outbreak with missed cases.
 MODERATE = {"lambda_H": pm.Gamma.dist(3, 30), "lambda_G": pm.Gamma.dist(2, 9), "lambda_C": pm.Gamma.dist(2, 18)}
-HIDDEN = {"population": FOUR_HUNDRED, "rates": "prior", "priors": MODERATE, "views": ["onsets"], "resolution": 1}
+HIDDEN = {"population": THOUSAND, "rates": "prior", "priors": MODERATE, "views": ["onsets"], "resolution": 1}
 HIDDEN |= {"draws": 320, "tune": 100, **FLU}
 EXAMPLE_2 = em.Rates(0.1, {"school": 0.4, "workplace": 0.2}, 0.5 / 3)  # its contacts, over three days
 STUDIES = {
