@@ -85,16 +85,14 @@ def fit(
     say("Fitting the model.", stderr=True)
 
     # The slow imports come only now, so that a mistake in the file is reported at once.
+    from epimix.cli.precompiling import Precompiling
+
+    kernels = Precompiling()
+    if cores != 1:
+        kernels.start(data, {**assumptions, "likelihood": likelihood})
     # ArviZ inspects the whole stack as it loads. Deep inside other imports, that takes seconds.
     import arviz_stats  # noqa: F401
 
-    from epimix.cli.precompiling import precompile, precompile_forecast
-
-    wait_for_kernels = None
-    if cores != 1:
-        precompile()
-    if cores != 1 and data.study_design.closed and isinstance(getattr(data, "until", None), float):
-        wait_for_kernels = precompile_forecast()
     import epimix as em
     from epimix.cli.analysis_file.changes import Earlier, changes
     from epimix.reporting.findings import Findings
@@ -102,6 +100,7 @@ def fit(
     model = em.build_model(
         data, priors=priors_from(prior), shared_group_rate=shared_group_rate, likelihood=likelihood, **assumptions
     )
+    kernels.before_sampling()
     idata = em.sample(
         model,
         draws=draws,
@@ -113,8 +112,7 @@ def fit(
         seed=seed,
     )
     say("Working out the answers, and checking them against the data.", stderr=True)
-    if wait_for_kernels is not None:
-        wait_for_kernels()
+    kernels.finish()
     findings = Findings.of(idata, data=data)
     if robustness:
         _add_robustness(findings, idata, data, cores)

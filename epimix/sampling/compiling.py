@@ -21,7 +21,7 @@ from epimix.utils.progress import doing
 from epimix.utils.threads import shared
 from epimix.utils.types import Tensor
 
-HEAVY = 10_000  # the work in a tape, in edges, from which chains gain by running side by side
+HEAVY = 4000  # the work in a tape, in edges, from which chains gain by running side by side
 
 
 class Evaluator(NamedTuple):

@@ -1,11 +1,12 @@
 """Running chains that sweep over hidden variables, with more sweeps for each draw until they converge.
 
-When the draws fall short, the first third is dropped, every second one of the rest is kept, and the chains go on with
-twice the sweeps in a draw. So little work is lost, and the share of the run that is warm-up never shrinks.
+When the draws fall short, the chains go on with about a quarter more sweeps in a draw, and their draws so far are
+thinned to match. So a run is little longer than it had to be. The earliest draws become warm-up as the run grows.
 """
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,8 @@ from epimix.theory.derived import Derived
 from epimix.utils.progress import doing
 
 SWEEP_LIMITS = (32, 1024)  # between which the cap on the sweeps in a draw is kept
+GROWTH = 1.25  # of the sweeps in a draw, each time that the draws fall short
+LEAST_WARM_UP = 1 / 8  # as a share of all the sweeps
 FEWEST_DRAWS = 50  # in a chain, from which convergence can be judged
 TABLE_STEP = 0.01  # the kernels' tables of the priors are a little finer than this, on the log scale
 
@@ -95,7 +98,7 @@ def _parameters_and_r_star(joint: JointPrior, x: np.ndarray) -> Iterable[np.ndar
 
 
 class _Chain:
-    """One chain. Its draws are taken at multiples of the sweeps in a draw, counted from the end of tuning."""
+    """One chain, and the draws that it has kept."""
 
     def __init__(self, step: Step, draws_per_history: int) -> None:
         self.draws: list[Draw] = []
@@ -103,33 +106,30 @@ class _Chain:
         self._draws_per_history = draws_per_history
         self._sweeps_done = 0
 
-    def _keeps_history(self, sweep: int, sweeps: int) -> bool:
-        return sweep % (sweeps * self._draws_per_history) == 0
-
     def extend(self, tune: int, draws: int, sweeps: int, go_on: Callable[[], bool]) -> None:
         """Tune, and then sample until the chain has that many draws. ``go_on`` is asked once for each step."""
         for _ in range(tune):
             self._step.advance(sweeps, True)
+            self._sweeps_done += sweeps
             if not go_on():
                 return
         while len(self.draws) < draws and go_on():
-            to_next_draw = sweeps - self._sweeps_done % sweeps
-            values, statistics = self._step.advance(to_next_draw, False)
-            self._sweeps_done += to_next_draw
+            values, statistics = self._step.advance(sweeps, False)
+            self._sweeps_done += sweeps
             hidden = []
-            if self._keeps_history(self._sweeps_done, sweeps):
+            if len(self.draws) % self._draws_per_history == 0:
                 hidden = self._step.hidden()
             self.draws.append(Draw(self._sweeps_done, values, statistics, self._step.infections(), hidden))
 
     def thin(self, sweeps: int) -> None:
-        """Drop the first third, and keep of the rest what would have been drawn with this many sweeps in a draw."""
-        kept = []
-        for draw in self.draws[len(self.draws) // 3 :]:
-            if self._keeps_history(draw.sweep, sweeps):
-                kept.append(draw)
-            elif draw.sweep % sweeps == 0:
-                kept.append(draw._replace(hidden=[]))
-        self.draws = kept
+        """Drop the draws that are now warm-up, and keep of the rest one for about this many sweeps."""
+        late = [draw for draw in self.draws if draw.sweep > LEAST_WARM_UP * self._sweeps_done]
+        count = (late[-1].sweep - late[0].sweep) // sweeps + 1
+        with_history = [draw for draw in late if draw.hidden]
+        kept = {draw.sweep: draw for draw in _spread(with_history, math.ceil(count / self._draws_per_history))}
+        others = [draw._replace(hidden=[]) for draw in late if draw.sweep not in kept]
+        kept |= {draw.sweep: draw for draw in _spread(others, count - len(kept))}
+        self.draws = [kept[sweep] for sweep in sorted(kept)]
 
     def values(self) -> list[np.ndarray]:
         return [draw.values for draw in self.draws]
@@ -139,6 +139,12 @@ class _Chain:
 
     def statistic(self, name: str) -> list[float]:
         return [draw.statistics[name] for draw in self.draws]
+
+
+def _spread(draws: list[Draw], count: int) -> list[Draw]:
+    """Return up to that many of the draws, evenly spaced."""
+    count = min(count, len(draws))
+    return [draws[k * len(draws) // count] for k in range(count)]
 
 
 def sample_sweeps(sampler: Sampler, settings: Settings) -> Draws:
@@ -169,7 +175,7 @@ def sample_sweeps(sampler: Sampler, settings: Settings) -> Draws:
                     future.result()
                 if sweeps >= sampler.most_sweeps or _have_converged(sampler, chains):
                     return _gathered(chains, sweeps)
-                sweeps *= 2
+                sweeps = min(math.ceil(GROWTH * sweeps), sampler.most_sweeps)
                 tune = 0
                 for chain in chains:
                     chain.thin(sweeps)

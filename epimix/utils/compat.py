@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -213,6 +213,43 @@ def kernel_of(function: Any) -> Callable[..., Any]:
     return function.vm.jit_fn
 
 
+@cache
+def linking_compiler() -> type:
+    """Return a Numba pipeline for a kernel that only other kernels call.
+
+    Numba optimises each function along with all that it calls, and turns that into machine code. So code that is five
+    calls deep goes through both five times, though only the last result ever runs. This pipeline leaves both to the
+    kernel that Python calls.
+    """
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    class NoEngine:
+        def set_env(self, *_: object) -> None:
+            """Do nothing, since there is no machine code to hold a pointer to the environment."""
+
+    class Library(JITCodeLibrary):
+        codegen = NoEngine()
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalize_dynamic_globals()
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            self._ensure_finalized()
+            return 0
+
+    class Linking(Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = Library(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    return Linking
+
+
 def cache_on_disk(kernel: Any) -> None:
     """Have Numba keep a kernel in `KernelFiles`. This raises RuntimeError if no cache folder is writable."""
     import numba
@@ -228,10 +265,10 @@ def cache_on_disk(kernel: Any) -> None:
 
     if numba.config.DISABLE_JIT:
         return
-    cache = Cache(kernel.py_func)
+    on_disk = Cache(kernel.py_func)
     name = f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}"
-    cache._cache_file = KernelFiles(cache.cache_path, name, numba.__version__, dumps)
-    kernel._cache = cache
+    on_disk._cache_file = KernelFiles(on_disk.cache_path, name, numba.__version__, dumps)
+    kernel._cache = on_disk
 
 
 @contextmanager

@@ -28,8 +28,8 @@ def lean_jit(function: Kernel) -> Kernel:
 
 
 def inner(function: Kernel, **options: bool) -> Kernel:
-    """Mark a kernel that only other kernels call. It compiles sooner, with no code to take Python's arguments."""
-    return register_jitable(**OPTIONS, **options)(function)
+    """Mark a kernel that only other kernels call. It gets no machine code of its own, so it compiles sooner."""
+    return register_jitable(**OPTIONS, **options, pipeline_class=compat.linking_compiler())(function)
 
 
 def lean(function: Kernel) -> Kernel:

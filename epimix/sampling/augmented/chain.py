@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from epimix.analysis.analysis import Analysis
 from epimix.analysis.parameters import PARAMETERS, parameter_of
 from epimix.contacts.powers import fill
 from epimix.observation.parts import observation_of
+from epimix.observation.terms import Term
 from epimix.posterior.hidden import Hidden
 from epimix.sampling.augmented.arrivals import INFECTIOUS, arrivals_of
 from epimix.sampling.augmented.contradictions import refuse_contradictions
@@ -54,6 +55,7 @@ from epimix.sampling.augmented.walks import move_walks, walks_of
 from epimix.sampling.exact import chain as exact
 from epimix.sampling.tables import NO_ROUTE, Ratios, kernel_tables
 from epimix.sampling.target import HELD, Target
+from epimix.utils.types import Array
 
 SETTLING = 30  # sweeps in which the missed cases appear, before the parameters follow them
 WORK_OF_A_STEP = 5000  # sweeps times people that take about as long as a step of PyMC's
@@ -98,10 +100,14 @@ class Chain:
         self._apply(EVERYTHING)
         self.index = index_cases_of(analysis, self.records, self.illness, rng)
         self._start_uninfected()
+        self._start(term, values)
+
+    def _start(self, term: Term, values: Mapping[str, Array]) -> None:
+        """Find a first history, and let it settle."""
         ways = [self.arrivals.ways]
         if term.delayed or term.since_infection:
             ways.insert(0, likely_ways(self.arrivals.ways, term, values, self.illness, self.observed))
-        find_history(rng, analysis, term, self.mixing, self.illness, self.observed, self.people, ways)
+        find_history(self.rng, self.analysis, term, self.mixing, self.illness, self.observed, self.people, ways)
         self._take_ways()
         self._draw_infectors()
         self._sweep(SETTLING, hold=True)
@@ -163,8 +169,8 @@ class Chain:
         return accepted
 
     def _move_dispersion(self, tune: bool, hold: bool) -> None:
-        priors = None if hold or self.target is HELD else self._priors
-        move_dispersion(self.rng, self.ratios, self._collapsed, priors, tune, self.mixing, self.people)
+        hold = hold or self.target is HELD
+        move_dispersion(self.rng, self.ratios, self._collapsed, self._priors, tune, hold, self.mixing, self.people)
 
     def _jump(self) -> None:
         model = (self.rng, self.mixing, self.illness, self.observed, self.arrivals)
@@ -191,7 +197,7 @@ class Chain:
         return sweep(
             self.rng,
             self.ratios,
-            None if self.target is HELD else self.target,
+            self.target,
             self.moves,
             self.tables,
             self.mixing,

@@ -193,12 +193,13 @@ def move_dispersion(
     rng: np.random.Generator,
     ratios: np.ndarray,
     collapsed: Collapsed,
-    priors: Priors | None,
+    priors: Priors,
     tune: bool,
+    hold: bool,
     mixing: Mixing,
     people: np.ndarray,
 ) -> None:
-    """Move the infectors and, if there are ``priors``, the ``ratios``. Then draw new factors.
+    """Move the infectors and, unless told to ``hold`` them, the ``ratios``. Then draw new factors.
 
     The tables must be those of the ratios beforehand, and are left for `parameters.apply` afterwards.
     """
@@ -209,10 +210,10 @@ def move_dispersion(
     choices = choices_of(mixing, people, exposure)
     for _ in range(ROUNDS):
         choose(rng, ratios[collapsed.entry], spread.hazard, spread.infectees, choices)
-        if priors is not None and len(collapsed.k.stride):
+        if not hold and len(collapsed.k.stride):
             _move_k(rng, ratios, collapsed, priors, tune, spread)
     take_choices(mixing, people, exposure, choices)
-    if priors is not None:
+    if not hold:
         spread = _move_rates(rng, ratios, collapsed, priors, tune, _shares_of(mixing, people, exposure), spread)
     k = ratios[collapsed.entry]
     for i, person in enumerate(people):

@@ -67,7 +67,7 @@ def _reinfect(
 def sweep(
     rng: np.random.Generator,
     ratios: np.ndarray,
-    target: Target | None,
+    target: Target,
     moves: np.ndarray,
     tables: KernelTables,
     mixing: Mixing,
@@ -81,17 +81,14 @@ def sweep(
     tune: bool,
     hold: bool,
 ) -> float:
-    """Advance the chain; with ``hold``, not the parameters. Return the share of their steps that were accepted.
-
-    Without a ``target``, Numba does not compile those steps.
-    """
+    """Advance the chain; with ``hold``, not the parameters. Return the share of their steps that were accepted."""
     accepted = 0.0
     apply(ratios, np.intp(EVERYTHING), tables, mixing, illness, observed)
     for _ in range(sweeps):
         exposure = expose(rng, mixing, people, NO_CANDIDATES)
         for _ in range(min(len(index.chosen), MOST_SWAPS)):
             exposure = swap_index(rng, mixing, illness, observed, index, people, records, exposure)
-        if target is not None and not hold:
+        if len(target.place) and not hold:
             exposure, share = update(
                 rng, ratios, target, moves, tune, tables, mixing, illness, observed, listed, people, records, exposure
             )
