@@ -70,14 +70,21 @@ def test_docs(path):
                 subprocess.run(shlex.split(line, comments=True), check=True)
 
 
-def test_the_readme_quotes_today_s_findings():
-    quoted = " ".join(re.findall(r"^> (.*)", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE))
-    said = subprocess.run(["epimix", "fit", "hagelloch", "--seed", "1"], capture_output=True, text=True, check=True)
+@pytest.mark.parametrize(("source", "within"), [("hagelloch", 4), ("docs/simulated-care-home.csv", 10)])
+def test_the_readme_quotes_today_s_findings(source, within, tmp_path):
+    """The end of Hagelloch's interval, from 200 draws with an sd of 4.5 points, has an error of 0.85.
+
+    That of the care home's, from 400 draws in a long tail, has one of about 2 cases. So have the quoted ones.
+    """
+    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("\\\n", "")
+    command, lines = re.search(rf"(epimix fit {source}[^\n]*).*?((?:^> [^\n]*\n)+)", readme, re.M | re.S).groups()
+    quoted = " ".join(lines.replace("> ", "").split())
+    arguments = [*shlex.split(command), "--seed", "1", "--out", tmp_path / "results"]
+    said = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=True)
     sentence = re.sub(r"\d+", r"\\d+", re.escape(quoted))
     (first,) = re.findall(sentence, " ".join(said.stdout.split()))
-    # The end of an interval, from 200 draws with an sd of 4.5 points, has an error of 0.85, and so has the quoted one.
     ours, theirs = ([int(number) for number in re.findall(r"\d+", text)] for text in (first, quoted))
-    assert ours == pytest.approx(theirs, abs=4)
+    assert ours == pytest.approx(theirs, abs=within)
 
 
 def test_the_report_opens_in_a_browser(page, tmp_path, fits):

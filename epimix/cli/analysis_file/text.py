@@ -72,7 +72,7 @@ def _record_problems(version: object, checksums: object) -> list[str]:
     """Return what is wrong with the two keys that are no flags."""
     problems = []
     if not isinstance(version, str | None):
-        problems.append('version must be a text in quotes, such as "0.2.0". It can be left out.')
+        problems.append('version must be a text in quotes, such as "0.3.0". It can be left out.')
     if not isinstance(checksums, dict) or not all(map(_is_checksum, checksums.values())):
         problems.append('A checksum is written sha256."list.csv" = "...", with 64 hex digits. It can be left out.')
     return problems
