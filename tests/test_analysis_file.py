@@ -103,9 +103,13 @@ def test_an_update_says_what_changed_even_in_a_file_that_was_edited(monday, tmp_
         f"now {(onsets <= '2024-01-02').sum()} cases in the data, and there were {(onsets <= '2023-12-28').sum()}.",
         f"and was {old:.0%} (",
         "The forecast for the next 14 days is now",
+        "R_t is now",
     ):
         assert sentence in " ".join(said.split())
         assert sentence in page
+    earlier_page = re.sub(r"<[^>]+>", "", (monday / "report.html").read_text(encoding="utf-8"))
+    (earlier_r_t,) = re.findall(r"each case was infecting (.*?) others", earlier_page)
+    assert f"and was {earlier_r_t}." in page
 
 
 def test_damaged_results_beside_the_file_cost_only_the_comparison(folder):

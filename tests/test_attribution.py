@@ -32,6 +32,14 @@ def test_shares_match_the_recorded_routes_on_average(kind):
     assert_mean(errors, 0)
 
 
+def test_the_number_by_route_is_the_sum_of_each_case_s_chances(small, fits):
+    counts = em.attribution(fits["complete"], share=False)
+    assert counts["mean"].sum() == pytest.approx(small.case.sum() - small.index_case.sum())
+    expected = em.case_sources(fits["complete"])[counts.index].sum()
+    assert (abs(counts["mean"] - expected) <= 4 * counts["sd"] / np.sqrt(400)).all()
+    assert em.plots.attribution(counts).get_xlabel() == "people infected"
+
+
 def test_sources_and_infectors_pair_by_pair(small, fits):
     frame, draws = small.to_frame(), fits["complete"].posterior["parameters"].to_numpy().reshape(-1, 4)[::10]
     unit = reference.pair_rates(frame, 1, dict.fromkeys(GROUPS, 1), 1)

@@ -99,7 +99,14 @@ def test_every_answer_and_plot_takes_the_whole_calendar_before_and_after_saving(
 def test_the_report_says_what_happened_on_the_calendar(tmp_path):
     em.report(ward_fit(), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    expected = ["before arrival", "its attack rate", "with cake", "were already infected", "jab plus 2"]
+    expected = [
+        "before arrival",
+        "On its own it would infect",
+        "The number infected is about",
+        "with cake",
+        "were already infected",
+        "jab plus 2",
+    ]
     expected += ["times those at the start", "people present", "last 7 units of time observed"]
     expected += ["How contact rates changed", "if things stayed as they"]
     assert [words for words in expected if words not in page] == []

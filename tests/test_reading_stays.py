@@ -238,3 +238,12 @@ def test_a_bad_date_in_a_covariate_matters_only_to_after():
 def test_exposed_knows_the_readers_words():
     town = em.read_population(pd.DataFrame({"household": 1, "ate": ["Oui", "non", "1. Yes", "Unchecked"]}))
     assert flags_in(town, "ate", "exposed=").tolist() == [True, False, True, False]
+
+
+def test_an_id_under_another_heading_is_mended_without_editing_the_files():
+    patients = pd.DataFrame({"Hospital number": ["a", "b"], "onset": [1, None]})
+    moves = pd.DataFrame({"Hospital number": ["a", "b"], "start": [0, 0], "end": [5, 9], "ward": "East"})
+    with pytest.raises(em.DataError, match=r"columns=\{'id': 'COLUMN'\}"):
+        em.read(patients, stays=moves, groups={"ward": "ward"})
+    data = em.read(patients, stays=moves, groups={"ward": "ward"}, columns={"id": "Hospital number"})
+    assert len(data.population.stays_frame()) == 2

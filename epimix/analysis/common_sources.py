@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -133,7 +133,7 @@ class PlacedSource:
             who = f"{self.exposed.sum():,} people ({self.source.exposed})"
         text = f"{self.name}: {who}, {when}"
         if self.risk:
-            text += f", with risk by {self.risk}"
+            text += f", with risk by {replace(self.risk, borrowed=0)}"  # the unexposed need no values
         return text
 
 

@@ -316,7 +316,7 @@ class FormulaColumns:
         cause = str(error).splitlines()[0]
         odd_names = [name for name in map(str, self.frame) if name in self.formula and not name.isidentifier()]
         if odd_names:
-            cause += f" Put such a name in backticks: `{odd_names[0]}`."
+            cause += f" Put such a name in backticks: `{odd_names[0]}`. In a shell's double quotes, write each as \\`."
         return DataError(f"Cannot use the formula {self.formula!r}: {cause} Columns: {listed(self.frame, 30)}.")
 
 

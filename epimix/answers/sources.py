@@ -56,6 +56,7 @@ def attribution(
     prob: float = 0.95,
     seed: Seed = 0,
     var_name: str | None = None,
+    share: bool = True,
 ) -> pd.DataFrame:
     """Return the posterior share of this outbreak's infections that came by each route. Index cases are left out.
 
@@ -74,12 +75,14 @@ def attribution(
         The number of posterior draws used, the probability of the interval, and the seed.
     var_name
         Which outbreak, if the model has several.
+    share
+        False gives the number of infections by each route, in place of its share.
 
     Returns
     -------
     pandas.DataFrame
-        One row a route, with the ``mean``, ``sd``, ``median``, ``lower`` and ``upper`` of its share. The means sum
-        to 1.
+        One row a route, with the ``mean``, ``sd``, ``median``, ``lower`` and ``upper`` of its share. The mean shares
+        sum to 1.
 
     Examples
     --------
@@ -98,20 +101,26 @@ def attribution(
     elif not analysis.data.timed:
         latent_period = analysis.period("latent")
 
-    counts = infections_by_route(fit, draws, seed, latent_period)
-    counts = counts[counts.any(axis=1)]  # in the other draws, every positive result was false
-    if not len(counts):
+    return by_route(analysis, infections_by_route(fit, draws, seed, latent_period), prob, latent_period, share)
+
+
+def by_route(analysis: Analysis, counts: np.ndarray, prob: float, latent: Period | None, share: bool) -> pd.DataFrame:
+    """Return the table of `attribution`, from the ``counts`` by draw and route."""
+    if not counts.any():
         raise DataError("In every draw the positive results were false, so there is nothing to attribute.")
-    by_route = dict(zip(analysis.route_names, counts.T / counts.sum(axis=1), strict=True))
-    table = summarise(by_route, prob).rename_axis("route")
+    values = counts
+    if share:
+        counts = counts[counts.any(axis=1)]  # in the other draws, every positive result was false
+        values = counts / counts.sum(axis=1, keepdims=True)
+    table = summarise(dict(zip(analysis.route_names, values.T, strict=True)), prob).rename_axis("route")
 
     periods = []
-    if latent_period is not None:
-        periods.append(f"latent period: {latent_period}")
+    if latent is not None:
+        periods.append(f"latent period: {latent}")
     for heading, text in analysis.describe().items():
         if heading.endswith(("period", "interval", "profile", "incubation")):
             periods.append(f"{heading}: {text}")
-    table.attrs = {"assumptions": "; ".join(periods), "design": analysis.design.name}
+    table.attrs = {"assumptions": "; ".join(periods), "design": analysis.design.name, "share": share}
     for finding in biases(analysis):
         warn(finding)
     return table

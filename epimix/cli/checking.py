@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from epimix.cli import fitting, options
 from epimix.cli.analysis_file.merging import Invocation, takes_analysis_file
-from epimix.cli.loading import SourceOrAnalysis, load_data
+from epimix.cli.loading import SourceOrAnalysis, facts_of, load_data
 from epimix.cli.notation import priors_from
 from epimix.cli.options import Options, grouped
 from epimix.cli.terminal import say, show_facts, show_warning
@@ -29,7 +29,7 @@ def check(
     with expecting() as hints:
         data = load_data(source, table | outbreak, assumptions)
     defaults = {f"default {name}": str(value) for name, value in data.defaults.items()}
-    show_facts(data.describe() | defaults)
+    show_facts(facts_of(data, assumptions) | defaults)
     for hint in hints:
         show_warning(hint)
 

@@ -13,7 +13,7 @@ from epimix.cli.analysis_file.merging import Invocation, takes_analysis_file
 from epimix.cli.analysis_file.recipe import Recipe
 from epimix.cli.analysis_file.text import ATTRIBUTE, NAME, as_toml
 from epimix.cli.flags import as_flags
-from epimix.cli.loading import SourceOrAnalysis, load_data
+from epimix.cli.loading import SourceOrAnalysis, facts_of, load_data
 from epimix.cli.notation import priors_from
 from epimix.cli.options import Options, Overwrite, Prior, Seed, grouped, name_of, output_folder
 from epimix.cli.showing import show_findings
@@ -81,7 +81,7 @@ def fit(
     recipe = invocation.recipe.as_it_stands().seen_from(folder)
     _refuse_to_replace_inputs(recipe)
     data = load_data(source, table | outbreak, assumptions)
-    show_facts(data.describe())
+    show_facts(facts_of(data, assumptions))
     say("Fitting the model.", stderr=True)
 
     # The slow imports come only now, so that a mistake in the file is reported at once.

@@ -44,6 +44,15 @@ def load_data(source: str, reading: Options, assumptions: Options) -> Data:
     return data
 
 
+def facts_of(data: Data, assumptions: Options) -> dict[str, str]:
+    """Describe the data. The earliest cases are not called index cases if the assumptions may explain them."""
+    facts = data.describe()
+    assumed = getattr(data, "index_assumed", None)
+    if assumed is not None and assumed.any() and not assumptions.keys().isdisjoint({"common_sources", "importation"}):
+        facts["index cases"] = "the earliest cases, unless a common source or importation can explain them"
+    return facts
+
+
 def _load_dataset(name: str, reading: Options) -> Data:
     """Return a bundled dataset. Of the options for reading, it takes only the request for its final sizes."""
     from epimix import datasets

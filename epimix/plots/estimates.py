@@ -187,7 +187,7 @@ def fits(results: Mapping[str, Result], *, rows: Sequence[str] | None = None, ax
 
 
 def attribution(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw the share of infections by each route, as bars with intervals.
+    """Draw the share or the number of infections by each route, as bars with intervals.
 
     Parameters
     ----------
@@ -208,6 +208,9 @@ def attribution(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """
     require_table(shares, "attribution")
     ax = bars(shares, ax)
+    if not shares.attrs.get("share", True):
+        ax.set(xlabel="people infected")
+        return ax
     ax.set(xlabel="share of infections")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return ax

@@ -102,10 +102,10 @@ def _sheet_of(cells: Cells, headers: Headers) -> Sheet:
 
     absent = [role for role in ("id", "start", "end") if role not in roles]
     if absent:
-        raise DataError(
-            f"No column is the {' or the '.join(absent)}. The columns are {listed(headings, 40)}. Head them id, start "
-            "and end."
-        )
+        remedy = "Head them id, start and end."
+        if absent == ["id"]:
+            remedy = "Name the column that both tables have, as in columns={'id': 'COLUMN'}."
+        raise DataError(f"No column is the {' or the '.join(absent)}. The columns are {listed(headings, 40)}. {remedy}")
     return Sheet(cells.table, roles, groups, (), cells.missing_labels, dict(cells.notes), list(cells.hints))
 
 

@@ -33,6 +33,7 @@ def from_workbook(raw: bytes, score: Score, sheet: str | None) -> Cells:
     advice = ""
     if others and sheet is None:
         advice = f"The sheet {chosen!r} was read. To read {listed(others)}, give sheet=."
+        advice += " A sheet of moves goes in stays=, and one of test results in tests=."
 
     try:
         cells = _read_sheet(book.sheets[chosen](), score)

@@ -57,8 +57,7 @@ def points(found: Findings) -> list[Point]:
 def how_far_to_trust(found: Findings) -> Point:
     """Return the verdict, what was checked, what the refits showed, and the gravest warnings."""
     was_simulated = not found.predicted.empty
-    cases = int(found.fit.analysis.data.case.sum())
-    checked = _joined(trust.what_was_checked(found.findings, found.diagnosis, was_simulated, cases))
+    checked = _joined(trust.what_was_checked(found.findings, found.diagnosis, was_simulated, found.fit.analysis))
     parts = [_joined([checked, trust.what_ranges_are(found.fit.analysis)]), *robust.sentences(found.robustness)[:1]]
     if found.findings and gravest(found) < Severity.MISFIT:  # or else the verdict has said as much
         parts.append("But take note:")
@@ -78,8 +77,11 @@ def further_points(found: Findings) -> list[Point]:
     chosen = []
     if calendar.is_running(analysis):
         if not found.recent_shares.empty:  # or else the briefing has it
-            chosen.append(_point("The whole outbreak", [sentences.where(analysis, found.shares)]))
+            whole = [sentences.where(analysis, found.shares), sentences.how_many(analysis, found.counts)]
+            chosen.append(_point("The whole outbreak", whole))
         chosen.append(_spread(found))
+    if found.recent_shares.empty:
+        chosen.append(_point("Infections by route", [sentences.how_many(analysis, found.counts)]))
     if not analysis.data.has_only_tests:
         chosen.append(_point("Tests", observed.tests(analysis, estimates)))
     recording = [observed.late_reports(analysis, estimates), observed.detection_by(analysis, estimates)]

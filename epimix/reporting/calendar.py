@@ -35,7 +35,9 @@ def _spread(analysis: Analysis, counts: pd.DataFrame) -> pd.Series:
 
 def shows_little_spread(analysis: Analysis, counts: pd.DataFrame) -> bool:
     """Say whether common sources and importation leave next to nothing that other cases must have caused."""
-    return not counts.empty and bool(_spread(analysis, counts)["lower"] < LITTLE_SPREAD)
+    if counts.empty or not (analysis.assumptions.common_sources or analysis.assumptions.imports):
+        return False
+    return bool(_spread(analysis, counts)["lower"] < LITTLE_SPREAD)
 
 
 def little_spread(analysis: Analysis, counts: pd.DataFrame) -> str:
@@ -58,13 +60,14 @@ def common_source(fit: Fit, source: PlacedSource, estimates: pd.DataFrame, count
     if not counts.empty:
         found = [f"{subject} ({when}) infected about {count(summary_of(counts[source.name]))} people."]
 
-    dose = fit.x[:, analysis.rows.index(f"source_dose[{source.name}]")]
-    who = "those exposed to it"
-    if source.risk or analysis.assumptions.covariates["susceptibility"]:
-        who += " who had none of the factors that change the risk"
-    found.append(f"On its own it would infect {percent(summary_of(-np.expm1(-dose)))} of {who}: its attack rate.")
     if source.risk:
         found.append(_source_ratios(source, estimates))
+
+    dose = fit.x[:, analysis.rows.index(f"source_dose[{source.name}]")]
+    who = "those exposed to it: its attack rate"
+    if source.risk or analysis.assumptions.covariates["susceptibility"]:
+        who = "those exposed to it who had none of the factors that change the risk"
+    found.append(f"On its own it would infect {percent(summary_of(-np.expm1(-dose)))} of {who}.")
     return found
 
 
@@ -89,7 +92,8 @@ def importation(analysis: Analysis, estimates: pd.DataFrame, counts: pd.DataFram
     if not analysis.assumptions.imports or counts.empty:
         return ""
     imported = count(summary_of(counts[IMPORTED]))
-    text = f"About {imported} of the {analysis.may_be_imported.sum():,} people who arrived were already infected."
+    arrivals = analysis.may_be_imported.sum()
+    text = f"Of the {arrivals:,} who arrived since the start, about {imported} were already infected."
     chance = row_of(estimates, "importation")
     if chance["lower"] < chance["upper"]:
         text += f" The chance of that is {percent(chance)} for each new arrival."

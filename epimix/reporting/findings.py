@@ -24,7 +24,7 @@ from epimix.answers.offspring import superspreading
 from epimix.answers.present import recent_infections
 from epimix.answers.reproduction import secondary_cases
 from epimix.answers.residuals import residual_drift
-from epimix.answers.sources import attribution, infections_by_route
+from epimix.answers.sources import by_route, infections_by_route
 from epimix.answers.statistics import SIZE_TREND
 from epimix.data import Data
 from epimix.errors import Finding, Severity, expecting
@@ -74,7 +74,7 @@ class Findings:
     lifted
         The rows of `counterfactual` that lift each closure in turn, if those are few.
     counts
-        With common sources or importation, the number of infections by draw and route.
+        The number of infections by draw and route.
     superspreading
         With ``dispersion=``, the table of `superspreading`.
     by_type
@@ -186,14 +186,15 @@ class Findings:
         open_routes = np.count_nonzero(rates.any(axis=0))
         if open_routes < 2:
             return
+        analysis = self.fit.analysis
+        latent = None if analysis.data.timed else analysis.period("latent")
         try:
-            self.shares = attribution(self.fit.result, draws=self.draws)
+            counts = infections_by_route(self.fit, self.draws, seed=0, latent=latent)
+            self.shares = by_route(analysis, counts, 0.95, latent, share=True)
         except ValueError as error:
             self.findings.append(Finding("no_attribution", f"Infections were not attributed to routes. {error}"))
             return
-        analysis = self.fit.analysis
-        if analysis.assumptions.common_sources or analysis.assumptions.imports:
-            self.counts = pd.DataFrame(infections_by_route(self.fit, self.draws, seed=0), columns=analysis.route_names)
+        self.counts = pd.DataFrame(counts, columns=analysis.route_names)
 
     def _attribute_lately(self) -> None:
         """Work out the routes of the last week's infections, if the outbreak is running."""
@@ -207,8 +208,8 @@ class Findings:
         totals = self.recent.sum(axis=1)
         if totals.median() >= FEWEST_RECENT:
             shares = self.recent.div(totals, axis=0).dropna()
-            by_route = {route: shares[route].to_numpy() for route in shares.columns}
-            self.recent_shares = summarise(by_route, 0.95).rename_axis("route")
+            draws = {route: shares[route].to_numpy() for route in shares.columns}
+            self.recent_shares = summarise(draws, 0.95).rename_axis("route")
 
     def _lift_closures(self) -> None:
         """Work out the cases that this outbreak would have had without each closure."""

@@ -140,6 +140,8 @@ def who_is_recorded(analysis: Analysis) -> str:
             f"It is assumed that no case was missed{among}. If some were, more spread happened among close contacts "
             "than is shown."
         ]
+    if assumptions.misses_cases and "undetected_infectivity" not in assumptions.estimable:
+        parts.append("Those who are not recorded are taken to be as infectious as the cases.")
     if assumptions.delays_reports:
         parts.append("A case is listed after a delay that is alike for everyone and on every day.")
     if analysis.data.tests is not None:

@@ -28,6 +28,7 @@ from epimix.reporting.wording import (
     rounded,
     row_of,
     span,
+    summary_of,
     term,
 )
 
@@ -70,6 +71,15 @@ def where(analysis: Analysis, shares: pd.DataFrame) -> str:
     return f"{subject}, {by_route(analysis, shares)}."
 
 
+def how_many(analysis: Analysis, counts: pd.DataFrame) -> str:
+    """Give the number of infections by each of the largest routes, from the ``counts`` by draw and route."""
+    if counts.empty:
+        return ""
+    largest = counts.mean().sort_values(ascending=False).index[:MOST_ROUTES]
+    parts = [f"{count(summary_of(counts[route]))} {place(analysis, route)}" for route in largest]
+    return f"The number infected is about {in_a_list(parts)}."
+
+
 def by_route(analysis: Analysis, shares: pd.DataFrame) -> str:
     """Return a clause with the share of each route, the largest first."""
     ranked = shares.sort_values("mean", ascending=False)
@@ -96,6 +106,8 @@ def place(analysis: Analysis, route: str) -> str:
     if route not in population.routes:
         return "through the common source" if route == "source" else f"through {route!r}"
     if route == "community":
+        if population.stays is not None and not population.has_households:  # in a hospital it is not the town
+            return "from anyone else present"
         if population.group_types and not population.has_households:
             return "in the population at large"
         return "in the wider community"
@@ -108,7 +120,7 @@ def at_home(analysis: Analysis, attack_rates: pd.DataFrame, has_shares: bool) ->
     """Give the secondary attack rate in a household of the median size, or say that households are not known."""
     population = analysis.snapshot.population
     if attack_rates.empty:
-        if has_shares and not population.has_households:
+        if has_shares and not population.has_households and analysis.population.stays is None:
             return "Households are not known, so the shares by route include any spread at home."
         return ""
     sizes = population.residents[population.household_sizes > 1]
@@ -258,7 +270,10 @@ def outlook(analysis: Analysis, forecast: pd.DataFrame) -> str:
         what = "more people to become infectious, tested or not,"
     elif analysis.assumptions.delays_reports:
         what = "more cases to fall ill"
-    return f"{forecast_premise(analysis).capitalize()}, expect {expected} {what} in the {when}."
+    text = f"{forecast_premise(analysis).capitalize()}, expect {expected} {what} in the {when}."
+    if analysis.population.stays is None:
+        return text
+    return f"{text} That is with no arrival or departure but those listed."
 
 
 def forecast_premise(analysis: Analysis) -> str:

@@ -97,8 +97,9 @@ def last_two_weeks(analysis: Analysis) -> str:
         return ""
     last = recent_cases(data, WEEK).sum()
     before = recent_cases(data, 2 * WEEK).sum() - last
+    onsets = "1 onset" if last == 1 else f"{last:,} onsets"
     text = (
-        f"The list has {data.case.mean():.0%} of the {len(data.population):,} people as cases, with {last:,} onsets in "
+        f"The list has {data.case.mean():.0%} of the {len(data.population):,} people as cases, with {onsets} in "
         f"the last {span(WEEK, analysis)} and {before:,} in the {WEEK} before."
     )
     if "reporting_delay" in analysis.assumptions.periods:
@@ -144,13 +145,14 @@ def worst_hit_groups(analysis: Analysis) -> list[str]:
         for group in groups
     ]
     what = "By positives among those tested" if data.has_only_tests else "By attack rate"
+    anyone_moved = population.stays is not None and _anyone_moved(population.stays)
+    if anyone_moved:
+        what += ", counting all who ever stayed there, wherever they caught it"
     found = [f"{what}: {in_a_list(parts)}."]
     if isinstance(data, TimedData) and is_running(analysis) and lists_onsets(data):
         lately = [f"{_name(group)} ({group.affected:,})" for group in hit_lately(data, WEEK)[:MOST_GROUPS]]
         if lately:
             found.append(f"By onsets in the last {span(WEEK, analysis)}: {in_a_list(lately)}.")
-    if population.stays is not None and _anyone_moved(population.stays):
-        found.append("People count in each group that they stayed in.")
     return found
 
 

@@ -55,7 +55,9 @@ def verdict(findings: Sequence[Finding], was_checked: bool) -> str:
     return "The model could not be checked against these data."
 
 
-def what_was_checked(findings: Sequence[Finding], diagnosis: Diagnosis, was_simulated: bool, cases: int) -> list[str]:
+def what_was_checked(
+    findings: Sequence[Finding], diagnosis: Diagnosis, was_simulated: bool, analysis: Analysis
+) -> list[str]:
     """Name the causes that the checks found or, if all is well, what they looked for. Then what they could not."""
     flagged = _looked_for(check.assumption for check in diagnosis.checks if check.flagged)
     found = []
@@ -68,6 +70,9 @@ def what_was_checked(findings: Sequence[Finding], diagnosis: Diagnosis, was_simu
             found.append("Simulations from it look like the data.")
         if diagnosis.checks:
             passed = _looked_for(check.assumption for check in diagnosis.checks)
+            if analysis.assumptions.common_sources:
+                passed = [cause.replace("a common source", "another common source") for cause in passed]
+            cases = int(analysis.data.case.sum())
             found.append(f"There is no clear sign of {in_a_list(passed, 'or')}.")
             if cases < FEW_CASES:
                 found.append(f"With {cases} cases, only a gross fault would show.")

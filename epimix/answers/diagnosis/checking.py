@@ -204,7 +204,7 @@ def _with_blind_spot(analysis: Analysis, check: Check, cases: int) -> Check:
         return check
     return replace(
         check,
-        finding=f"{check.finding} With {cases:,} cases, even a fall of {unseen_fall:.0%} in contacts could go unseen, "
+        finding=f"{check.finding} With so few cases, even a fall of {unseen_fall:.0%} in contacts could go unseen, "
         "and a forecast rests on there being no change.",
         remedy="If people may have changed their ways, give trend='estimate' or, for a measure with a known date, "
         "closures=.",

@@ -7,14 +7,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from epimix.answers.forecast import forecast_summary
+from epimix.analysis.analysis import Analysis
+from epimix.answers.instantaneous import instantaneous_reproduction_number
 from epimix.cli.analysis_file.keys import flag_name
 from epimix.cli.analysis_file.recipe import Recipe
 from epimix.cli.analysis_file.text import ATTRIBUTE, parse_recipe
+from epimix.errors import expecting
 from epimix.posterior.fit import Fit
 from epimix.posterior.storage import load
-from epimix.posterior.tables import summary_table
-from epimix.reporting import sentences, wording
+from epimix.posterior.tables import summarise, summary_table
+from epimix.reporting import calendar, sentences, wording
 from epimix.reporting.findings import Findings
 from epimix.utils.files import undefused
 
@@ -34,6 +36,8 @@ class Earlier:
     estimates: pd.DataFrame = field(default_factory=pd.DataFrame)
     shares: pd.DataFrame = field(default_factory=pd.DataFrame)
     forecast: pd.DataFrame = field(default_factory=pd.DataFrame)
+    nowcast: pd.DataFrame = field(default_factory=pd.DataFrame)
+    fit: Fit | None = None
     gaps: list[str] = field(default_factory=list)  # sentences on what cannot be compared
 
     @classmethod
@@ -60,6 +64,7 @@ class Earlier:
             self.gaps.append("The earlier results do not record their files and options, so those are not compared.")
         else:
             self.recipe = parse_recipe(stored, written.keys, folder)
+        self.fit = fit
         self.cases = _cases(fit)
         self.estimates = summary_table(fit.result)
         if (folder / "attribution.csv").is_file():
@@ -67,17 +72,18 @@ class Earlier:
             self.shares = shares[["mean", "sd", "lower", "upper"]].astype(float)
         if (folder / "forecast.csv").is_file():
             self.forecast = _forecast_total(pd.read_csv(folder / "forecast.csv"))
+        if (folder / "nowcast.csv").is_file():
+            self.nowcast = _total(pd.read_csv(folder / "nowcast.csv"))
 
 
 def changes(earlier: Earlier, recipe: Recipe, findings: Findings) -> list[str]:
-    """Return what is new in the files and the options, and then the headline answers beside the earlier ones."""
+    """Return the headline answers beside the earlier ones, and then what is new in the files and the options."""
     said = []
-    if earlier.recipe is not None:
-        said = _changed_inputs(earlier.recipe, recipe.seen_from(earlier.recipe.folder))
-        if not said:
-            said.append("The files and the options are the same as before.")
     if earlier.cases is not None:
         said += _changed_answers(earlier, findings) or ["The headline answers are the same as before."]
+    if earlier.recipe is not None:
+        inputs = _changed_inputs(earlier.recipe, recipe.seen_from(earlier.recipe.folder))
+        said += inputs or ["The files and the options are the same as before."]
     return said + earlier.gaps
 
 
@@ -125,6 +131,7 @@ def _changed_answers(earlier: Earlier, findings: Findings) -> list[str]:
     cases = _cases(findings.fit)
     if cases != earlier.cases:
         said.append(f"There are now {cases:,} cases in the data, and there were {earlier.cases:,}.")
+    said += _changed_outlook(earlier, findings)
     said += _changed_shares(earlier.shares, findings)
     for name, (subject, written) in _ESTIMATES.items():
         if name in earlier.estimates.index and name in findings.estimates.index:
@@ -133,11 +140,44 @@ def _changed_answers(earlier: Earlier, findings: Findings) -> list[str]:
             if old != new:
                 said.append(f"{subject} is now {new}, and was {old}.")
             break  # the first that they have is the headline
-    total = _forecast_total(findings.forecast)
-    if not total.empty and not earlier.forecast.empty and not total.equals(earlier.forecast):
-        length = wording.span(sentences.HORIZON, findings.fit.analysis)
-        said.append(f"The forecast for the next {length} is now {_range(total)}, and was {_range(earlier.forecast)}.")
     return said
+
+
+def _changed_outlook(earlier: Earlier, findings: Findings) -> list[str]:
+    """Return sentences on a running outbreak's cases so far, its growth and its forecast."""
+    analysis = findings.fit.analysis
+    then_and_now = {
+        "The number ill so far": (_range(earlier.nowcast), _range(_total(findings.nowcast))),
+        "R_t": (_earlier_growth(earlier.fit, findings), _growth(analysis, findings.weekly)),
+        f"The forecast for the next {wording.span(sentences.HORIZON, analysis)}": (
+            _range(earlier.forecast),
+            _range(_forecast_total(findings.forecast)),
+        ),
+    }
+    return [
+        f"{subject} is now {new}, and was {old}."
+        for subject, (old, new) in then_and_now.items()
+        if old and new and old != new
+    ]
+
+
+def _earlier_growth(earlier: Fit | None, findings: Findings) -> str:
+    """Work out the earlier fit's R_t again, just as its report did. No file holds it."""
+    if earlier is None or findings.weekly.empty or not calendar.is_running(earlier.analysis):
+        return ""
+    try:
+        with expecting():  # the earlier report gave its warnings
+            weekly = instantaneous_reproduction_number(earlier.result, width=calendar.WEEK, draws=findings.draws)
+    except ValueError:
+        return ""
+    return _growth(earlier.analysis, weekly)
+
+
+def _growth(analysis: Analysis, weekly: pd.DataFrame) -> str:
+    latest = None if weekly.empty else calendar.last_week(analysis, weekly)
+    if latest is None:
+        return ""
+    return wording.rounded(latest)
 
 
 def _changed_shares(earlier: pd.DataFrame, findings: Findings) -> list[str]:
@@ -167,9 +207,19 @@ def _forecast_total(table: pd.DataFrame) -> pd.DataFrame:
     """Return the cases forecast with no intervention, as one row. ``epimix forecast`` may have used another horizon."""
     if table.empty or table["time"].nunique() != sentences.HORIZON:
         return pd.DataFrame()
-    return forecast_summary(table).loc[["baseline"], ["median", "lower", "upper"]].round().astype(int)
+    return _total(table[table["scenario"] == "baseline"])
+
+
+def _total(table: pd.DataFrame) -> pd.DataFrame:
+    """Summarise the cases of a forecast or a nowcast over all its days, as one row."""
+    if table.empty:
+        return pd.DataFrame()
+    totals = table.groupby("draw")["cases"].sum().to_numpy()
+    return summarise({"total": totals}, 0.95)[["median", "lower", "upper"]].round().astype(int)
 
 
 def _range(total: pd.DataFrame) -> str:
-    row = wording.row_of(total, "baseline")
+    if total.empty:
+        return ""
+    row = wording.row_of(total, "total")
     return f"{row['median']:,} ({row['lower']:,} to {row['upper']:,})"
