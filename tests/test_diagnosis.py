@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import epimix as em
 from epimix.analysis.analysis import Analysis
+from epimix.answers.diagnosis.columns import kinds_of_people
 from epimix.answers.diagnosis.contacts import Contacts
 from epimix.answers.diagnosis.hazards import Records, TimedHazards
 from epimix.answers.diagnosis.regression import Regression, Term
@@ -172,3 +173,11 @@ def test_bad_arguments_are_refused(right):
         em.check_assumptions(idata, draws=3)
     with pytest.raises(ValueError, match="data"):
         em.check_assumptions(idata, data=FAULTS["trend"][0]())
+
+
+def test_a_column_that_keys_many_groups_is_no_kind_of_person():
+    """Each of 20 schools has classes 0, 1 and 2, which makes 60 classes."""
+    pupils = pd.DataFrame({"school": np.arange(1200) // 60, "class": np.arange(1200) % 3, "kind": PEOPLE["kind"]})
+    pupils["case"] = np.arange(1200) % 11 == 0
+    data = em.read(pupils, groups={"class": ["school", "class"], "school": "school"})
+    assert [types.column for types in kinds_of_people(data)] == ["kind"]

@@ -14,6 +14,7 @@ from epimix.answers import checks
 from epimix.answers.attack_rates import commonest_sizes, secondary_attack_rate
 from epimix.answers.by_type import mixing_types, who_infected_whom
 from epimix.answers.diagnosis.checking import DRAWS, diagnose
+from epimix.answers.diagnosis.columns import require_same_data
 from epimix.answers.diagnosis.results import Diagnosis
 from epimix.answers.diagnosis.scope import Scope
 from epimix.answers.ending import end_of_outbreak
@@ -174,11 +175,16 @@ class Findings:
         """Test the assumptions, with fewer replicates in a large population, and not at all in a vast one."""
         analysis = self.fit.analysis
         affordable = MOST_PEOPLE_EXAMINED // len(analysis.population)
-        if affordable >= checks.FEWEST_REPLICATES:
-            self.diagnosis = diagnose(self.fit, data, draws=min(affordable, DRAWS))
-        else:
+        if affordable < checks.FEWEST_REPLICATES:
             reason = "with so many people it takes minutes, so it is left to em.check_assumptions"
             self.diagnosis = Diagnosis([], Scope.of(analysis, data).given_up(reason).unchecked)
+            return
+        if data is not None:
+            require_same_data(self.fit, data)
+        try:
+            self.diagnosis = diagnose(self.fit, data, draws=min(affordable, DRAWS))
+        except ValueError as error:  # which must not cost the fit its report
+            self.findings.append(Finding("no_diagnosis", f"The assumptions were not checked. {error}"))
 
     def _attribute(self) -> None:
         """Work out the shares by route, if more than one route is open."""

@@ -65,9 +65,11 @@ def _settled_columns(data: Data) -> list[str]:
     """
     population = data.population
     columns = [column for column in population.covariates if isinstance(column, str)]
+    # Keywords read this frame. In it, the column of a group type has the groups' labels, such as school and class.
+    frame = population.to_frame()
     settled = []
     for column in columns:
-        has_few_values = 2 <= population.covariates[column].nunique() <= MOST_VALUES
+        has_few_values = column in frame and 2 <= frame[column].nunique() <= MOST_VALUES
         if not has_few_values or column in population.dates or _heads_an_outcome(words_in(column)):
             continue
         if not (isinstance(data, TimedData) and dated_by(data, column, columns)):
