@@ -181,3 +181,13 @@ def test_a_column_that_keys_many_groups_is_no_kind_of_person():
     pupils["case"] = np.arange(1200) % 11 == 0
     data = em.read(pupils, groups={"class": ["school", "class"], "school": "school"})
     assert [types.column for types in kinds_of_people(data)] == ["kind"]
+
+
+def test_a_check_that_fails_does_not_cost_the_report(fits, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise ValueError("Something in the checks broke.")
+
+    monkeypatch.setattr("epimix.reporting.findings.diagnose", fail)
+    notes = em.report(fits["onsets"], tmp_path / "report.html")
+    assert "The assumptions were not checked. Something in the checks broke." in notes
+    assert "Something in the checks broke." in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -85,6 +85,7 @@ def test_the_readme_quotes_today_s_findings(source, within, tmp_path):
     (first,) = re.findall(sentence, " ".join(said.stdout.split()))
     ours, theirs = ([int(number) for number in re.findall(r"\d+", text)] for text in (first, quoted))
     assert ours == pytest.approx(theirs, abs=within)
+    assert re.findall(r"\d+ listed", first) == re.findall(r"\d+ listed", quoted)
 
 
 def test_the_report_opens_in_a_browser(page, tmp_path, fits):

@@ -29,7 +29,7 @@ from epimix.utils.progress import doing
 
 SWEEP_LIMITS = (32, 1024)  # between which the cap on the sweeps in a draw is kept
 GROWTH = 1.25  # of the sweeps in a draw, each time that the draws fall short
-LEAST_WARM_UP = 1 / 8  # as a share of all the sweeps
+LEAST_WARM_UP = 1 / 8  # as a share of the sweeps so far, each time that a run is made longer
 FEWEST_DRAWS = 50  # in a chain, from which convergence can be judged
 TABLE_STEP = 0.01  # the kernels' tables of the priors are a little finer than this, on the log scale
 
